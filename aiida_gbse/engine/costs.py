@@ -87,7 +87,7 @@ def of_screening(s: Sizes, team: Team) -> Cost:
     # With a mesh, about one point in ten fails its check.
     summed = s.q_mesh_nodes + s.irreducible_q_points // 10 if s.q_mesh_nodes else s.irreducible_q_points
     per_q = screening.bytes_per_q(size, s.orbitals, v, s.cells * s.long_waves, team.threads)
-    batches = ceil(summed / screening.batch_size(per_q, team))
+    batches = ceil(summed / screening.batch_size(per_q, s.integrals_bytes, team))
     working = first_step_bytes(s.orbital_images, size, v) + SUMMED_BYTES
     memory = team.size * ceil(summed / batches) * per_q + team.workers * working
 

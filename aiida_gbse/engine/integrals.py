@@ -48,6 +48,10 @@ class Integrals:
     three_centre: ThreeCentre
     moments: Moments
 
+    def smallest_eigenvalue_with(self, regularization: float) -> float:
+        """A lower bound for the metric plus α, in units of the diagonal."""
+        return max(self.smallest_metric_eigenvalue, regularization / self.norm_P.max())
+
     @classmethod
     def load(cls, path: Path) -> Self:
         with storage.open_file(path, "integrals") as (file, header):

@@ -60,7 +60,7 @@ class KernelStage:
         electrons, holes = self._local_spaces(bands, allowed, team)
         finite = [each.momentum.total_d for each in self._transitions if not each.momentum.is_zero]
         rights = [electrons, holes] if screening.integrated or coupled or finite else [electrons]
-        local, *mixed = LocalIntegrals.of(integrals.three_centre, electrons, rights, team)
+        local, *mixed = LocalIntegrals.of(electrons, rights, team)
         self._compute_vertical(mixed[0] if mixed else None, team)
 
         conduction, valence = (
@@ -78,7 +78,7 @@ class KernelStage:
             self._terms["coupling"] = compress([(conduction, valence, mixed[0])], _COUPLING_PART * allowed / _MIXING)
             allowed *= 1 - _COUPLING_PART
         del mixed
-        (among_holes,) = LocalIntegrals.of(integrals.three_centre, holes, [holes], team)
+        (among_holes,) = LocalIntegrals.of(holes, [holes], team)
         self._terms["direct"] = compress([(conduction, conduction, local), (valence, valence, among_holes)], allowed)
         self._compute_values(team)
         self._edges = continuum_edges(integrals.mean_field, finite, team) if finite else []
@@ -106,18 +106,20 @@ class KernelStage:
         return bands
 
     def _local_spaces(self, bands: dict[str, Bands], allowed: float, team: Team) -> list[LocalSpace]:
-        integrals, three_centre = self._integrals, self._integrals.three_centre
-        weight_b = three_centre.largest(integrals.norm_P**-0.5)
-        threshold = local_threshold(integrals.smallest_metric_eigenvalue, allowed)
+        integrals, groups = self._integrals, self._integrals.three_centre.groups()
+        threshold = local_threshold(
+            integrals.smallest_eigenvalue_with(self._screening.settings.regularization), allowed
+        )
         some_k, spaces = np.random.default_rng(3).permutation(len(self._grid))[:_SKETCHED_K], []
         for side in _SIDES:
             off_grid = [each.bands(side)[some_k] for each in self._transitions if each.is_off_grid(side)]
             states = [bands[side][self._zone.half], *off_grid]
-            spaces.append(LocalSpace.of(three_centre, weight_b, states, threshold, team))
-        log.info(
-            f"kernel: {spaces[0].size} and {spaces[1].size} local functions stand for {three_centre.images} orbital "
-            "images"
-        )
+            spaces.append(LocalSpace.of(groups, integrals.norm_P, states, threshold, team))
+        for group, electrons, holes in zip(groups, spaces[0].sizes, spaces[1].sizes, strict=True):
+            log.info(
+                f"kernel: {electrons} and {holes} local functions stand for the {group.images} orbital images that "
+                f"{group.auxiliary_functions} auxiliary functions reach"
+            )
         return spaces
 
     def _compute_vertical(self, mixed: LocalIntegrals | None, team: Team) -> None:

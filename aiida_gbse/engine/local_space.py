@@ -1,10 +1,11 @@
 """The three-centre integrals within the band window.
 
 Near one cell, all the Bloch states of a few bands are combinations of far fewer functions than there are orbital
-images: about one for each band and cell in reach. In those functions the integrals are a small dense array.
+images: about one for each band and cell in reach. In those functions the integrals are a small dense array. Tight
+auxiliary shells reach fewer cells than diffuse ones, so each group of shells has functions of its own.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -26,7 +27,7 @@ def local_threshold(metric_eigenvalue: float, tolerance: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class LocalSpace:
+class _Functions:
     """Real f_r = Σ_b functions[b, r] φ_b, of which the states are combinations where the integrals reach."""
 
     three_centre: ThreeCentre
@@ -41,11 +42,6 @@ class LocalSpace:
         """[k, n, r], such that ψ_nk = Σ_r coordinates · f_r."""
         c_bs = self.three_centre.on_images(bands.k_kd, bands.c_kMn).reshape(len(self.dual_br), -1).view(float)
         return (self.dual_br.T @ c_bs).view(complex).T.reshape(len(bands.k_kd), -1, self.size)
-
-    def coordinates_on(self, grid: KGrid, bands: Bands, team: Team) -> np.ndarray:
-        """The same for bands on a whole grid."""
-        chunks = pieces(grid.half, 128 / bands.c_kMn.shape[2])
-        return grid.unfold(np.concatenate(team.map_everywhere(lambda k: self.coordinates(bands[k]), chunks)))
 
     @classmethod
     def of(
@@ -69,7 +65,8 @@ class LocalSpace:
 
         def leading() -> np.ndarray:
             vectors_br, value_r, _ = np.linalg.svd(sketch_bs, full_matrices=False)
-            return vectors_br[:, value_r > threshold * np.sqrt(sketch_bs.shape[1] * k_points)]
+            needed = np.count_nonzero(value_r > threshold * np.sqrt(sketch_bs.shape[1] * k_points))
+            return vectors_br[:, : max(needed, 1)]
 
         sketch_bs = basis_br = np.zeros((len(weight_b), 0))
         while basis_br.shape[1] > sketch_bs.shape[1] - _SPARE:
@@ -80,34 +77,88 @@ class LocalSpace:
 
 
 @dataclass(frozen=True, eq=False)
+class LocalSpace:
+    """The functions of each group of auxiliary shells. A state's coordinates are those in each, end to end."""
+
+    groups: list[_Functions]
+
+    @classmethod
+    def of(
+        cls, groups: list[ThreeCentre], norm_P: np.ndarray, states: list[Bands], threshold: float, team: Team
+    ) -> Self:
+        """Directions that add less than `threshold` to the integrals of normalised functions are left out."""
+        weights = team.map(lambda group: group.largest(norm_P[group.function_P] ** -0.5), groups)
+        return cls([_Functions.of(*both, states, threshold, team) for both in zip(groups, weights, strict=True)])
+
+    @property
+    def sizes(self) -> list[int]:
+        return [functions.size for functions in self.groups]
+
+    def coordinates(self, bands: Bands) -> np.ndarray:
+        """[k, n, r]."""
+        return np.concatenate([functions.coordinates(bands) for functions in self.groups], axis=2)
+
+    def coordinates_on(self, grid: KGrid, bands: Bands, team: Team) -> np.ndarray:
+        """The same for bands on a whole grid."""
+        chunks = pieces(grid.half, 128 / bands.c_kMn.shape[2])
+        return grid.unfold(np.concatenate(team.map_everywhere(lambda k: self.coordinates(bands[k]), chunks)))
+
+    def by_group(self, coordinates_sr: np.ndarray) -> list[np.ndarray]:
+        return np.split(coordinates_sr, np.cumsum(self.sizes[:-1]), axis=1)
+
+
+@dataclass(frozen=True, eq=False)
 class LocalIntegrals:
-    """t[r, P, s] = (P | m | f_r g_s) for the functions f of the left space and g of the right."""
+    """For each group, t[r, P, s] = (P | m | f_r g_s) with the functions f of the left space and g of the right."""
 
     left: LocalSpace
     right: LocalSpace
-    t_rPs: np.ndarray
+    arrays: list[np.ndarray]
 
     @classmethod
-    def of(cls, three_centre: ThreeCentre, left: LocalSpace, rights: list[LocalSpace], team: Team) -> list[Self]:
+    def of(cls, left: LocalSpace, rights: list[LocalSpace], team: Team) -> list[Self]:
         """With each of several right spaces, which share the costly contraction."""
-        rank, size = left.size, three_centre.auxiliary_functions
-        arrays = [np.zeros((rank, size, right.size)) for right in rights]
+        by_group = [
+            _transformed(functions, [right.groups[g] for right in rights], team)
+            for g, functions in enumerate(left.groups)
+        ]
+        return [cls(left, right, arrays) for right, *arrays in zip(rights, *by_group, strict=True)]
 
-        def fill(some_r: np.ndarray) -> None:
-            u_bPr = three_centre.contract(np.ascontiguousarray(left.functions_br[:, some_r]))
-            for t_rPs, right in zip(arrays, rights, strict=True):
-                t_sPr = right.functions_br.T @ u_bPr.reshape(len(u_bPr), -1)
-                t_rPs[some_r] = t_sPr.reshape(-1, size, len(some_r)).T
+    @property
+    def auxiliary_functions(self) -> int:
+        return sum(t_rPs.shape[1] for t_rPs in self.arrays)
 
-        team.map(fill, team.share(pieces(np.arange(rank), 2 * three_centre.states_at_a_time, team.workers)))
-        return [cls(left, right, team.sum(t_rPs)) for t_rPs, right in zip(arrays, rights, strict=True)]
+    def projections(self, left_sr: np.ndarray, rights: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """L[n, P] = (P | m | ψ*_s ψ_n) for each left state s in turn. `rights` gives the coordinates of its own n."""
+        steps = [_first_step(*both) for both in zip(self.arrays, self.left.by_group(left_sr), strict=True)]
+        for right_nr, *by_group in zip(rights, *steps, strict=True):
+            l_nP = np.empty((len(right_nr), self.auxiliary_functions), complex)
+            for functions, own_nr, u_Pr in zip(self.right.groups, self.right.by_group(right_nr), by_group, strict=True):
+                l_nP[:, functions.three_centre.function_P] = own_nr @ u_Pr.T
+            yield l_nP
 
-    def first_step(self, left_sr: np.ndarray) -> Iterator[np.ndarray]:
-        """For each left state's coordinates in turn, U[P, s], such that L_P = U · (the right state's)."""
-        rank, size, _ = self.t_rPs.shape
-        for a_sr in pieces(left_sr, 32):
-            parts = np.concatenate([a_sr.real, -a_sr.imag]) @ self.t_rPs.reshape(rank, -1)
-            for real, imaginary in zip(parts[: len(a_sr)], parts[len(a_sr) :], strict=True):
-                u = np.empty(len(real), complex)
-                u.real, u.imag = real, imaginary
-                yield u.reshape(size, -1)
+
+def _transformed(left: _Functions, rights: list[_Functions], team: Team) -> list[np.ndarray]:
+    three_centre = left.three_centre
+    size = three_centre.auxiliary_functions
+    arrays = [np.zeros((left.size, size, right.size)) for right in rights]
+
+    def fill(some_r: np.ndarray) -> None:
+        u_bPr = three_centre.contract(np.ascontiguousarray(left.functions_br[:, some_r]))
+        for t_rPs, right in zip(arrays, rights, strict=True):
+            t_sPr = right.functions_br.T @ u_bPr.reshape(len(u_bPr), -1)
+            t_rPs[some_r] = t_sPr.reshape(-1, size, len(some_r)).T
+
+    team.map(fill, team.share(pieces(np.arange(left.size), 2 * three_centre.states_at_a_time, team.workers)))
+    return [team.sum(t_rPs) for t_rPs in arrays]
+
+
+def _first_step(t_rPs: np.ndarray, left_sr: np.ndarray) -> Iterator[np.ndarray]:
+    """For each left state's coordinates in turn, U[P, s], such that L_P = U · (the right state's)."""
+    rank, size, _ = t_rPs.shape
+    for a_sr in pieces(left_sr, 32):
+        parts = np.concatenate([a_sr.real, -a_sr.imag]) @ t_rPs.reshape(rank, -1)
+        for real, imaginary in zip(parts[: len(a_sr)], parts[len(a_sr) :], strict=True):
+            u = np.empty(len(real), complex)
+            u.real, u.imag = real, imaginary
+            yield u.reshape(size, -1)

@@ -99,14 +99,15 @@ class Samples:
     def projections(self, q_q: np.ndarray, team: Team) -> list[np.ndarray]:
         """L[s, n, P] for each of this rank's share of the q points. Workers divide the states."""
         mine = np.array_split(np.arange(len(self.k_s)), team.size)[team.rank]
-        l_qsnP = np.empty((len(q_q), len(mine), self.per_k, self.local.t_rPs.shape[1]), complex)
+        l_qsnP = np.empty((len(q_q), len(mine), self.per_k, self.local.auxiliary_functions), complex)
 
         def fill(slots: np.ndarray) -> None:
             k_s = self.k_s[mine[slots]]
             left_sr = self.left.coordinates_knr[k_s, self.m_s[mine[slots]]]
-            for slot, k, u_Pr in zip(slots, k_s, self.local.first_step(left_sr), strict=True):
-                right_qnr = self.right.coordinates_knr[self.grid.plus(k, q_q), : self.per_k]
-                l_qsnP[:, slot] = (right_qnr.reshape(-1, u_Pr.shape[1]) @ u_Pr.T).reshape(len(q_q), self.per_k, -1)
+            right_knr = self.right.coordinates_knr[:, : self.per_k]
+            rights = (right_knr[self.grid.plus(k, q_q)].reshape(len(q_q) * self.per_k, -1) for k in k_s)
+            for slot, l_nP in zip(slots, self.local.projections(left_sr, rights), strict=True):
+                l_qsnP[:, slot] = l_nP.reshape(len(q_q), self.per_k, -1)
 
         team.map(fill, pieces(np.arange(len(mine)), len(mine), team.threads))
         return team.deal(l_qsnP)

@@ -66,9 +66,9 @@ def bytes_per_q(auxiliary: int, orbitals: int, occupied: int, wave_blocks: int, 
     return 16.0 * (threads * auxiliary * (auxiliary + gathered) + auxiliary**2 + wave_blocks * orbitals**2)
 
 
-def batch_size(per_q: float, team: Team) -> int:
-    """Each batch repeats the costly first contraction, so it takes as many q points as fit."""
-    return int(max(1, min(0.3 * team.memory, 1.5e9) / per_q))
+def batch_size(per_q: float, integrals_bytes: float, team: Team) -> int:
+    """Each batch repeats the first contraction. The more integrals there are, the more memory a batch is worth."""
+    return int(max(1, min(0.3 * team.memory, max(1.5e9, integrals_bytes / 2)) / per_q))
 
 
 class ScreeningStage:
@@ -128,7 +128,7 @@ class ScreeningStage:
                 team.share(range(len(batch))),
             )
 
-        for batch in pieces(missing, batch_size(per_q, team)):
+        for batch in pieces(missing, batch_size(per_q, integrals.three_centre.stored_bytes, team)):
             compute(batch)
             progress.advance(len(batch))
 

@@ -15,6 +15,10 @@ from aiida_gbse.engine.progress import pieces
 from aiida_gbse.engine.reach import Reach
 from aiida_gbse.engine.storage import memory_map
 
+# Shells are grouped by how many images they reach. Each group's most is this factor below that of the one before.
+_REACH_RATIO = 1.7
+_MOST_GROUPS = 4
+
 
 def shell_integrals(
     orbitals: Basis, auxiliary: Basis, number: int, reach: Reach, omega: float | None, threshold: float
@@ -42,6 +46,12 @@ def block_sizes(orbitals: Basis, auxiliary: Basis, reaches: list[Reach]) -> np.n
     return np.array([(s[:, 1] - s[:, 0]) @ s[:, 2] for s in steps]) * (2 * auxiliary.l_s + 1)
 
 
+def group_by_reach(images_s: np.ndarray) -> list[np.ndarray]:
+    """The numbers of the auxiliary shells in each group, the most diffuse first."""
+    group_s = (np.log(images_s.max() / images_s) / np.log(_REACH_RATIO)).astype(int).clip(max=_MOST_GROUPS - 1)
+    return [np.flatnonzero(group_s == group) for group in np.unique(group_s)]
+
+
 def _states_at_a_time(images: int, auxiliary: int) -> float:
     """Enough for fast matrix products, in a bounded array."""
     return min(48, 1.5e7 / (images * auxiliary))
@@ -64,8 +74,21 @@ class Entries(NamedTuple):
 class ThreeCentre:
     """Gives L_P = (P | m | ψ*_mk ψ_nk′) in two steps, of which the costly first does not depend on k′."""
 
-    def __init__(self, orbitals: Basis, auxiliary: Basis, reaches: list[Reach], values: np.ndarray) -> None:
-        self._auxiliary, self._orbitals = auxiliary, orbitals
+    def __init__(
+        self,
+        orbitals: Basis,
+        auxiliary: Basis,
+        reaches: list[Reach],
+        values: np.ndarray,
+        shells: np.ndarray | None = None,
+    ) -> None:
+        """With `shells`, P runs over those auxiliary shells alone. `function_P` has their places in the whole basis."""
+        self._auxiliary, self._orbitals, self._reaches, self._values = auxiliary, orbitals, reaches, values
+        shells = np.arange(len(reaches)) if shells is None else shells
+        sizes = block_sizes(orbitals, auxiliary, reaches)
+        position_s, width_s = (np.cumsum(sizes) - sizes)[shells], 2 * auxiliary.l_s[shells] + 1
+        self.function_P = _ranges(auxiliary.offset_s[shells], width_s)
+        self._offset_s, reaches = np.concatenate([[0], np.cumsum(width_s)]), [reaches[s] for s in shells]
         # All images that any shell reaches, sorted by orbital shell so that each has its cells side by side.
         listed = np.concatenate([np.column_stack([reach.shell_n, reach.cell_nd]) for reach in reaches])
         images, where = np.unique(listed, axis=0, return_inverse=True)
@@ -77,20 +100,28 @@ class ThreeCentre:
         self._cell_n = cell_n.ravel()
         self._cell_b = np.repeat(self._cell_n, width_n)
         self._orbital_b = _ranges(orbitals.offset_s[shell_n], width_n)
-        self.images, self.auxiliary_functions = len(self._orbital_b), auxiliary.size
-        self.states_at_a_time = _states_at_a_time(self.images, auxiliary.size)
+        self.images, self.auxiliary_functions = len(self._orbital_b), len(self.function_P)
+        self.states_at_a_time = _states_at_a_time(self.images, self.auxiliary_functions)
 
         self._shells: list[tuple[np.ndarray, list[tuple[int, np.ndarray]]]] = []
-        position = 0
-        for reach, own_n, l in zip(
-            reaches, np.split(where.ravel(), np.cumsum([len(r.shell_n) for r in reaches])), auxiliary.l_s, strict=False
-        ):
+        by_shell = np.split(where.ravel(), np.cumsum([len(reach.shell_n) for reach in reaches])[:-1])
+        for reach, own_n, width, position in zip(reaches, by_shell, width_s, position_s, strict=True):
             blocks = []
             for first, last, partners in reach.in_functions(orbitals):
-                size = (last - first) * (2 * l + 1) * partners
-                blocks.append((first, values[position : position + size].reshape(last - first, 2 * l + 1, partners)))
+                size = (last - first) * width * partners
+                blocks.append((first, values[position : position + size].reshape(last - first, width, partners)))
                 position += size
             self._shells.append((_ranges(self._start_n[own_n], width_n[own_n]), blocks))
+
+    @property
+    def stored_bytes(self) -> int:
+        return self._values.nbytes
+
+    def groups(self) -> list["ThreeCentre"]:
+        """The same integrals in a few groups of shells, each with only the images that it reaches."""
+        images_s = np.array([(2 * self._orbitals.l_s[reach.shell_n] + 1).sum() for reach in self._reaches])
+        whole = self._orbitals, self._auxiliary, self._reaches, self._values
+        return [ThreeCentre(*whole, shells) for shells in group_by_reach(images_s)]
 
     def on_images(self, k_kd: np.ndarray, c_kMn: np.ndarray) -> np.ndarray:
         """C[b, k, n] = c[k, M(b), n] e^{ik·R(b)}."""
@@ -100,7 +131,7 @@ class ThreeCentre:
     def largest(self, scale_P: np.ndarray) -> np.ndarray:
         """For each image, the largest |scale · T| that it takes part in; never zero."""
         largest_b = np.full(self.images, 1e-30)
-        for (own_a, blocks), start in zip(self._shells, self._auxiliary.offset_s, strict=False):
+        for (own_a, blocks), start in zip(self._shells, self._offset_s, strict=False):
             for first, block_aPb in blocks:
                 size_ab = abs(block_aPb).max(axis=1) * scale_P[start]
                 for images, size in (own_a[first:][: len(size_ab)], size_ab), (own_a[: size_ab.shape[1]], size_ab.T):
@@ -109,7 +140,7 @@ class ThreeCentre:
 
     def _by_shell(self, c_bs: np.ndarray) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:
         """For each auxiliary shell: its images, its functions, and Σ_b T[P, a, b] c[b, s] as [a, P, s]."""
-        for (own_a, blocks), (start, stop) in zip(self._shells, pairwise(self._auxiliary.offset_s), strict=True):
+        for (own_a, blocks), (start, stop) in zip(self._shells, pairwise(self._offset_s), strict=True):
             c_as = c_bs[own_a]
             u_aPs = np.zeros((len(own_a), stop - start, c_as.shape[1]))
             for first, block_aPb in blocks:
@@ -141,7 +172,7 @@ class ThreeCentre:
 
     def entries(self, threshold_P: np.ndarray) -> Iterator[Entries]:
         """For each auxiliary shell, those above the threshold. In a diffuse shell's blocks they are few."""
-        for (own_a, blocks), (start, stop) in zip(self._shells, pairwise(self._auxiliary.offset_s), strict=True):
+        for (own_a, blocks), (start, stop) in zip(self._shells, pairwise(self._offset_s), strict=True):
             found = [(np.zeros(0, int), np.zeros(0, int), np.zeros((0, stop - start)))]
             for first, block_aPb in blocks:
                 a_e, b_e = np.nonzero((abs(block_aPb) > threshold_P[start]).any(axis=1))

@@ -49,9 +49,9 @@ class Exchange:
             local.right.coordinates(valence),
             local.left.coordinates(conduction).reshape(count * c, -1),
         )
-        l_sPv = [u_Pr @ holes_kvr[s // c].T for s, u_Pr in enumerate(local.first_step(electrons_sr))]
+        l_svP = list(local.projections(electrons_sr, (holes_kvr[s // c] for s in range(count * c))))
         # The other order of the two states is the conjugate.
-        l_kPvc = np.moveaxis(np.reshape(l_sPv, (count, c, *l_sPv[0].shape)), 1, 3).conj()
+        l_kPvc = np.reshape(l_svP, (count, c, *l_svP[0].shape)).transpose(0, 3, 2, 1).conj()
         both_kPvc = np.concatenate([l_kPvc, self._integrals.moments.between(self._f_GRMN, valence, conduction)], axis=1)
         return {"exchange": np.moveaxis(np.tensordot(self._to_factor, both_kPvc, (1, 1)), 0, 1).astype(np.complex64)}
 
@@ -78,7 +78,8 @@ class DisplacedTerms:
         self._shift_qd = screening.q_qd[numbers]
         self._to_factor_qPQ = np.concatenate([to_factor, to_factor.conj()])
         self._direct_qPQ = np.concatenate([direct, direct.conj()])
-        kept = integral_threshold(integrals.mean_field.basis, integrals.smallest_metric_eigenvalue, None)
+        eigenvalue = integrals.smallest_eigenvalue_with(screening.settings.regularization)
+        kept = integral_threshold(integrals.mean_field.basis, eigenvalue, None)
         self._threshold_P = _MARGIN * kept * np.sqrt(integrals.norm_P)
 
     def k_at_a_time(self, bands: int) -> float:

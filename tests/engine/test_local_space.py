@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+from model_crystals import sheet
+from oracles import PairByPair
+
+from aiida_gbse.engine.bands import solve_bands
+from aiida_gbse.engine.basis import Basis, Shell
+from aiida_gbse.engine.grids import KGrid
+from aiida_gbse.engine.local_space import LocalIntegrals, LocalSpace
+from aiida_gbse.engine.parallel import Team
+from aiida_gbse.engine.reach import find_reach
+from aiida_gbse.engine.three_centre import ThreeCentre, shell_integrals
+
+
+@pytest.mark.parametrize("far_too_tight", [False, True])
+def test_groups_of_shells_give_the_plain_projections(far_too_tight):
+    mean_field, team = sheet(buckling=0.7), Team(2, 1e9)
+    orbitals = mean_field.basis
+    # Tight and diffuse shells alternate, so no group's functions lie side by side.
+    tight = Shell(6, (3000.0,)) if far_too_tight else Shell(2, (9.0,))
+    auxiliary = Basis.on_atoms(mean_field.crystal, [[Shell(0, (0.08,)), tight], [Shell(0, (0.1,)), Shell(1, (0.5,))]])
+    reaches = [find_reach(orbitals, auxiliary, s, None, 1e-9) for s in range(4)]
+    values = np.concatenate([shell_integrals(orbitals, auxiliary, s, reaches[s], None, 1e-9) for s in range(4)])
+    groups = ThreeCentre(orbitals, auxiliary, reaches, values).groups()
+    assert len(groups) > 2
+
+    bands = solve_bands(mean_field, KGrid((12, 12)).k_kd)
+    left, right = bands.window(slice(4, 5)), bands.window(slice(4))
+    spaces = [LocalSpace.of(groups, np.ones(auxiliary.size), [side], 1e-8, team) for side in (left, right)]
+    assert spaces[0].sizes[-1] < spaces[0].sizes[0] < groups[0].images / 2
+    (local,) = LocalIntegrals.of(spaces[0], spaces[1:], team)
+    left_k, right_k = np.array([5, 77]), np.array([130, 18])
+    found = local.projections(spaces[0].coordinates(left[left_k])[:, 0], spaces[1].coordinates(right[right_k]))
+
+    plain = PairByPair(orbitals, auxiliary, None, 30.0)
+    for l_nP, k, other in zip(found, left_k, right_k, strict=True):
+        expected_Pmn = plain.projections(plain.left(left.k_kd[k], left.c_kMn[k]), right.k_kd[other], right.c_kMn[other])
+        np.testing.assert_allclose(l_nP, expected_Pmn[:, 0].T, atol=1e-6)
