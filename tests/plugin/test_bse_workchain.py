@@ -1,18 +1,23 @@
 import io
 from itertools import pairwise
 
+import numpy as np
 import pytest
 from aiida import engine, orm, plugins
 from aiida.manage.caching import enable_caching
 from aiida.tools.visualization import Graph
 from as_a_user import TINY_BSE, write_settings
+from ase.build import bulk
 from chain_jobs import computed, jobs_of
 
 from aiida_gbse.data import BasisSetData, ExcitonData
+from aiida_gbse.engine.bands import solve_bands
 from aiida_gbse.engine.basis import Shell
+from aiida_gbse.engine.units import HARTREE_EV
 from aiida_gbse.errors import SettingsError
 from aiida_gbse.meanfield.basis_sets import format_basis
-from aiida_gbse.settings import load_settings
+from aiida_gbse.meanfield.pyscf_scf import run_scf
+from aiida_gbse.settings import ScfInput, load_settings
 from aiida_gbse.workflows import BseWorkChain
 
 SHELLS = {"N": (Shell(0, (1 / 3,)), Shell(2, (2.0, 0.7), (0.1, 0.9))), "B": (Shell(1, (0.25,)),)}
@@ -139,3 +144,13 @@ def test_basis_files_become_nodes_with_every_digit(code, tmp_path):
     assert builder.scf.basis.elements == ["B", "N"]
     same = BasisSetData.from_shells(dict(reversed(SHELLS.items())))
     assert builder.scf.basis.store().base.caching.get_hash() == same.store().base.caching.get_hash()
+
+
+@pytest.mark.slow
+def test_a_hybrid_functional_reaches_the_scf_job(run_to_mean_field, code):
+    scf = {"functional": "pbe0", "basis": "gth-szv", "pseudo": "gth-pbe", "kgrid": [2, 2, 2], "cutoff": 900}
+    silicon = orm.StructureData(ase=bulk("Si"))
+    chain = run_to_mean_field(BseWorkChain.get_builder_from_protocol(code, silicon, "fast", {"mean_field": scf}))
+    at_gamma_n = solve_bands(run_scf(bulk("Si"), ScfInput(**scf)), np.zeros((1, 3))).energy_kn[0] * HARTREE_EV
+    gap_ev = chain.outputs.mean_field.base.attributes.get("direct_gap_ev")
+    assert gap_ev == pytest.approx(at_gamma_n[4] - at_gamma_n[3], abs=0.01)
