@@ -67,22 +67,21 @@ class _OrbitalPairs:
         l_kmns = np.empty((count, bands, bands, f_ps.shape[1]), complex)
         for k_k in pieces(np.arange(count), _K_AT_A_TIME):
             c_kMn = states.c_kMn[k_k]
-            # z is the real or the imaginary part: real products take half the work.
+            # z is the real or the imaginary part, x is (z, band) and y is (z, N). Real products take half the work.
             phase_Dkz = np.ascontiguousarray(bloch_phases(states.k_kd[k_k], cells_Dd).T).view(float)
             right_knzN = c_kMn.swapaxes(1, 2)[:, :, None] * np.array([[1], [1j]])
+            right_kxy = np.concatenate([right_knzN.real, right_knzN.imag], axis=1).reshape(len(k_k), 2 * bands, -1)
             summed_kzNs = np.empty((2 * len(k_k), orbitals, f_ps.shape[1]))
-            total_kzmns = np.zeros((len(k_k), 2 * bands**2, f_ps.shape[1]))
+            half_kMxs = np.empty((len(k_k), orbitals, 2 * bands, f_ps.shape[1]))
             for left in range(orbitals):
                 for right in range(orbitals):
                     own = slice(*start[left * orbitals + right :][:2])
                     np.matmul(phase_Dkz[cell_p[own]].T, f_ps[own], out=summed_kzNs[:, right])
-                weight = (c_kMn[:, left, :, None, None, None].conj() * right_knzN[:, None]).reshape(
-                    len(k_k), bands**2, -1
-                )
-                weight = np.concatenate([weight.real, weight.imag], axis=1)
-                total_kzmns += weight @ summed_kzNs.reshape(len(k_k), 2 * orbitals, -1)
-            real, imaginary = np.split(total_kzmns, 2, axis=1)
-            l_kmns[k_k] = (real + 1j * imaginary).reshape(len(k_k), bands, bands, -1)
+                np.matmul(right_kxy, summed_kzNs.reshape(len(k_k), 2 * orbitals, -1), out=half_kMxs[:, left])
+            left_kxM = np.concatenate([c_kMn.real, c_kMn.imag], axis=2).swapaxes(1, 2)
+            real, imaginary = np.split(left_kxM @ half_kMxs.reshape(len(k_k), orbitals, -1), 2, axis=1)
+            l_kmzns = (real - 1j * imaginary).reshape(len(k_k), bands, 2, bands, -1)
+            l_kmns[k_k] = l_kmzns[:, :, 0] + 1j * l_kmzns[:, :, 1]
         return l_kmns
 
 
