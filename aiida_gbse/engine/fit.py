@@ -43,8 +43,9 @@ class Fit:
     def __init__(self, integrals: Integrals, q_d: np.ndarray, regularization: float, constrained: bool) -> None:
         self._integrals, self.q_d = integrals, q_d
         self.waves_Gx = long_waves(integrals.auxiliary.crystal, q_d, constrained)
-        metric_PQ = integrals.metric.at(q_d) + np.diag(np.maximum(regularization, METRIC_FLOOR * integrals.norm_P))
-        self._lower_PQ = np.linalg.cholesky(metric_PQ)
+        shift_P = np.maximum(regularization, METRIC_FLOOR * integrals.norm_P)
+        self._metric_PQ = integrals.metric.at(q_d) + np.diag(shift_P)
+        self._lower_PQ = np.linalg.cholesky(self._metric_PQ)
         self._whiten_PQ = _invert_lower(self._lower_PQ)
 
     @cached_property
@@ -69,10 +70,11 @@ class Fit:
 
     def to_smooth(self) -> np.ndarray:
         """The unitary matrix that takes B to Löwdin's orthonormal basis. Only that one is smooth enough in q to be
-        interpolated: it is the nearest to the functions themselves."""
-        lower_PQ = self._lower_PQ / np.sqrt(self._integrals.norm_P)[:, None]
-        value_n, vector_Pn = np.linalg.eigh(lower_PQ @ lower_PQ.conj().T)
-        return (vector_Pn / np.sqrt(value_n)) @ (vector_Pn.conj().T @ lower_PQ)
+        interpolated: it is the nearest to the functions themselves. In single precision, like the χ that it turns."""
+        scale_P = self._integrals.norm_P**-0.5
+        value_n, vector_Pn = np.linalg.eigh(self._metric_PQ * np.outer(scale_P, scale_P))
+        to_modes_nQ = (vector_Pn.conj() * np.outer(scale_P, value_n**-0.5)).T @ self._lower_PQ
+        return vector_Pn.astype(np.complex64) @ to_modes_nQ.astype(np.complex64)
 
     def unit_charges(self) -> np.ndarray:
         """B[P, a] of a unit charge on each atom that has an s function: the one most like a valence density."""

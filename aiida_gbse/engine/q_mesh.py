@@ -19,7 +19,7 @@ class QMesh:
     """Lagrange stencils: target t is Σ_s weight[t, s] · (the value at `nodes_nd[node[t, s]]`).
 
     `check_ts` gives the difference from the stencil that has two points fewer along each axis. That is the error of
-    the smaller one, and so overestimates this one's.
+    the smaller one. It overestimates this one's, unless only the outermost nodes touch a sharp peak.
     """
 
     nodes_nd: np.ndarray

@@ -148,7 +148,7 @@ class ScreeningStage:
         for number, (value_PQ, check_PQ) in zip(numbers, chi_txPQ, strict=True):
             fit = self._fit(self._q_qd[number])
             to_smooth_PQ = fit.to_smooth()
-            w_PQ = _dyson(fit.coulomb(), to_smooth_PQ.conj().T @ unpack(value_PQ) @ to_smooth_PQ)
+            w_PQ = _dyson(fit.coulomb(), to_smooth_PQ.conj().T @ unpack(value_PQ).astype(np.complex64) @ to_smooth_PQ)
             potential_Pa = to_smooth_PQ @ (w_PQ @ fit.unit_charges())
             wrong_aa = potential_Pa.conj().T @ unpack(check_PQ) @ potential_Pa
             error = np.linalg.norm(wrong_aa, 2) if wrong_aa.size else np.inf
