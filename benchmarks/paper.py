@@ -35,24 +35,6 @@ def on_grid(*kgrid: int) -> Changes:
     return {"excitons": {"kgrid": kgrid}}
 
 
-def refined(
-    kgrids: list[tuple[int, ...]], screening: tuple[int, ...], valence: int, conduction: int
-) -> dict[str, Changes]:
-    """More bands and a finer screening on the first grid, and each grid with the paper's."""
-    first, *finer = kgrids
-    return {
-        str(first): on_grid(*first),
-        f"{valence} + {conduction} bands": {"excitons": {"kgrid": first, "valence": valence, "conduction": conduction}},
-        f"screening on {screening}": on_grid(*first) | {"screening": {"kgrid": screening}},
-        **{str(kgrid): on_grid(*kgrid) for kgrid in finer},
-    }
-
-
-INTEGRATED: Changes = {
-    "fitting": {"regularization": 0.0, "basis": "auto"},
-    "excitons": {"singularity": "integrated", "displacements": None},
-    "absorption": {"gauge": "length"},
-}
 FROM_CRYSTAL: Changes = {"mean_field": {"path": SHARED / "crystal/matrices/hBN_HSE06_c17.outp"}}
 
 # Each series: its material, the changes common to its runs, and each run's own.
@@ -66,12 +48,11 @@ SERIES: dict[str, tuple[str, Changes, dict[str, Changes]]] = {
         {"excitons": {"kgrid": [12, 9], "displacements": None}},  # One grid step, as a hundredth is on 88 × 66.
         {"overlap": {}, "ω = 0.5": attenuated(0.5), "ω = 0.25": attenuated(0.25)},
     ),
-    "phosphorene-small-q": ("phosphorene", on_grid(8, 6), {"overlap": {}, "ω = 0.5": attenuated(0.5)}),
     "argon-choices": (
         "argon",
         on_grid(8, 8, 8) | {"fitting": {"basis": "auto"}},
         {
-            "as shipped": {},
+            "three diagonals": {"excitons": {"displacements": None}},
             "four diagonals": displaced_by(1 / 8, CUBE_DIAGONALS),
             "half a step": displaced_by(0.5 / 8, CUBE_DIAGONALS),
         },
@@ -88,9 +69,6 @@ SERIES: dict[str, tuple[str, Changes, dict[str, Changes]]] = {
             "CRYSTAL's mean field": FROM_CRYSTAL,
         },
     ),
-    "hbn-integrated": ("hbn", INTEGRATED, refined([(18, 18), (24, 24), (36, 36)], (15, 15), 4, 4)),
-    "argon-integrated": ("argon", INTEGRATED, refined([(6, 6, 6), (8, 8, 8), (12, 12, 12)], (8, 8, 8), 3, 6)),
-    "phosphorene-integrated": ("phosphorene", INTEGRATED, refined([(16, 12), (24, 18), (32, 24)], (12, 12), 4, 4)),
 }
 
 
@@ -107,7 +85,7 @@ def first_levels(levels: list[dict[str, Any]]) -> str:
 
 
 def main(root: Path, names: list[str]) -> None:
-    print_header("series", "run", "binding, eV", "singlets, eV", "triplets, eV", "wall time, min", "peak GB")
+    print_header("series", "run", "binding, eV", "singlets, eV", "triplets, eV", "wall, CPU min", "peak GB")
     for name in names or SERIES:
         material, common, runs = SERIES[name]
         (root / name).mkdir(parents=True, exist_ok=True)
@@ -115,7 +93,7 @@ def main(root: Path, names: list[str]) -> None:
             settings = write_settings(root / name / "settings.toml", **changed_tables(material, common, own))
             measured = gbse("run", settings, "-o", root / name, "--memory-gb", 14)
             levels = [first_levels(measured.output["levels"][spin]) for spin in ("singlet", "triplet")]
-            cost = f"{measured.wall_s / 60:.1f}", f"{measured.peak_gb:.1f}"
+            cost = f"{measured.wall_s / 60:.1f}, {measured.cpu_s / 60:.1f}", f"{measured.peak_gb:.1f}"
             print_row(name, label, f"{measured.output['binding_energy_ev']:.4f}", *levels, *cost)
 
 

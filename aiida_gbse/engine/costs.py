@@ -98,7 +98,7 @@ def of_screening(s: Sizes, team: Team) -> Cost:
 
 
 def _local_rank(s: Sizes, bands: int) -> float:
-    """A guess at the size of a LocalSpace: a few functions for each cell in reach."""
+    """A guess at the size of a LocalSpace: a few functions for each cell in reach. All shells count as one group."""
     return min(s.orbital_images, s.sampled_k_points * bands, 50 + 3 * s.orbital_images / s.orbitals * bands**0.5)
 
 
@@ -150,7 +150,7 @@ def of_kernel(s: Sizes, team: Team, displaced: bool) -> Cost:
     work += (s.momenta + s.finite_momenta) * 2.0 * s.k_points * c * size * ranks[0] * ranks[1]
     if displaced:
         # At most three displacements are usual, and an orbital overlaps about a third of the images.
-        per_k = 24.0 * size * s.orbitals * (s.orbital_images / 3 + 2 * s.orbitals * (v + c) ** 2)
+        per_k = 24.0 * size * s.orbitals * (s.orbital_images / 3 + 4 * s.orbitals * (v + c))
         work += (s.momenta + 3 * s.finite_momenta) * s.k_points / 2 * per_k
     at_points = 4.0 * s.orbital_images * sum(c * (i + ranks[0]) + v * (j + ranks[1]) for i, j in s.points)
     # A finite momentum also needs its bands, a search for the continuum's edge, and the fit at Q.
