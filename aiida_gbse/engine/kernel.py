@@ -110,11 +110,11 @@ class KernelStage:
         threshold = local_threshold(
             integrals.smallest_eigenvalue_with(self._screening.settings.regularization), allowed
         )
-        some_k, spaces = np.random.default_rng(3).permutation(len(self._grid))[:_SKETCHED_K], []
+        some_k, sides = np.random.default_rng(3).permutation(len(self._grid))[:_SKETCHED_K], []
         for side in _SIDES:
             off_grid = [each.bands(side)[some_k] for each in self._transitions if each.is_off_grid(side)]
-            states = [bands[side][self._zone.half], *off_grid]
-            spaces.append(LocalSpace.of(groups, integrals.norm_P, states, threshold, team))
+            sides.append([bands[side][self._zone.half], *off_grid])
+        spaces = LocalSpace.of(groups, integrals.norm_P, sides, threshold, team)
         for group, electrons, holes in zip(groups, spaces[0].sizes, spaces[1].sizes, strict=True):
             log.info(
                 f"kernel: {electrons} and {holes} local functions stand for the {group.images} orbital images that "

@@ -84,11 +84,15 @@ class LocalSpace:
 
     @classmethod
     def of(
-        cls, groups: list[ThreeCentre], norm_P: np.ndarray, states: list[Bands], threshold: float, team: Team
-    ) -> Self:
-        """Directions that add less than `threshold` to the integrals of normalised functions are left out."""
+        cls, groups: list[ThreeCentre], norm_P: np.ndarray, sides: list[list[Bands]], threshold: float, team: Team
+    ) -> list[Self]:
+        """One for each side's states. Directions that add less than `threshold` to the integrals of normalised
+        functions are left out."""
         weights = team.map(lambda group: group.largest(norm_P[group.function_P] ** -0.5), groups)
-        return cls([_Functions.of(*both, states, threshold, team) for both in zip(groups, weights, strict=True)])
+        return [
+            cls([_Functions.of(*both, states, threshold, team) for both in zip(groups, weights, strict=True)])
+            for states in sides
+        ]
 
     @property
     def sizes(self) -> list[int]:

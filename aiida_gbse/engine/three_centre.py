@@ -46,12 +46,6 @@ def block_sizes(orbitals: Basis, auxiliary: Basis, reaches: list[Reach]) -> np.n
     return np.array([(s[:, 1] - s[:, 0]) @ s[:, 2] for s in steps]) * (2 * auxiliary.l_s + 1)
 
 
-def group_by_reach(images_s: np.ndarray) -> list[np.ndarray]:
-    """The numbers of the auxiliary shells in each group, the most diffuse first."""
-    group_s = (np.log(images_s.max() / images_s) / np.log(_REACH_RATIO)).astype(int).clip(max=_MOST_GROUPS - 1)
-    return [np.flatnonzero(group_s == group) for group in np.unique(group_s)]
-
-
 def _states_at_a_time(images: int, auxiliary: int) -> float:
     """Enough for fast matrix products, in a bounded array."""
     return min(48, 1.5e7 / (images * auxiliary))
@@ -118,10 +112,11 @@ class ThreeCentre:
         return self._values.nbytes
 
     def groups(self) -> list["ThreeCentre"]:
-        """The same integrals in a few groups of shells, each with only the images that it reaches."""
-        images_s = np.array([(2 * self._orbitals.l_s[reach.shell_n] + 1).sum() for reach in self._reaches])
+        """The same integrals in a few groups of shells, the most diffuse first, each with the images it reaches."""
+        images_s = np.array([len(own_a) for own_a, _ in self._shells])
+        group_s = (np.log(images_s.max() / images_s) / np.log(_REACH_RATIO)).astype(int).clip(max=_MOST_GROUPS - 1)
         whole = self._orbitals, self._auxiliary, self._reaches, self._values
-        return [ThreeCentre(*whole, shells) for shells in group_by_reach(images_s)]
+        return [ThreeCentre(*whole, np.flatnonzero(group_s == group)) for group in np.unique(group_s)]
 
     def on_images(self, k_kd: np.ndarray, c_kMn: np.ndarray) -> np.ndarray:
         """C[b, k, n] = c[k, M(b), n] e^{ik·R(b)}."""

@@ -26,7 +26,7 @@ def test_groups_of_shells_give_the_plain_projections(far_too_tight):
 
     bands = solve_bands(mean_field, KGrid((12, 12)).k_kd)
     left, right = bands.window(slice(4, 5)), bands.window(slice(4))
-    spaces = [LocalSpace.of(groups, np.ones(auxiliary.size), [side], 1e-8, team) for side in (left, right)]
+    spaces = LocalSpace.of(groups, np.ones(auxiliary.size), [[left], [right]], 1e-8, team)
     assert spaces[0].sizes[-1] < spaces[0].sizes[0] < groups[0].images / 2
     (local,) = LocalIntegrals.of(spaces[0], spaces[1:], team)
     left_k, right_k = np.array([5, 77]), np.array([130, 18])
