@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from aiida_gbse.analysis.wigner_seitz import WignerSeitz
 from aiida_gbse.engine.basis import Basis
 from aiida_gbse.engine.crystal import Crystal, bloch_phases, lattice_points
 from aiida_gbse.engine.libcint import Cluster
@@ -14,6 +13,7 @@ from aiida_gbse.engine.points import OrbitalValues
 from aiida_gbse.engine.progress import pieces
 from aiida_gbse.engine.units import BOHR_ANGSTROM
 from aiida_gbse.engine.wavefunctions import WindowBands
+from aiida_gbse.engine.wigner_seitz import WignerSeitz
 from aiida_gbse.engine.writing import atomic
 from aiida_gbse.errors import GbseError
 

@@ -15,8 +15,8 @@ from aiida_gbse.analysis.plots.dispersion import dispersion_picture
 from aiida_gbse.analysis.plots.picture import Picture
 from aiida_gbse.analysis.plots.study import study_picture
 from aiida_gbse.analysis.plots.texture import texture_picture
-from aiida_gbse.analysis.radius import spread
 from aiida_gbse.analysis.subject import Subject
+from aiida_gbse.engine.radius import spread
 from aiida_gbse.engine.units import BOHR_ANGSTROM
 
 # By dimension, the levels in a texture unless they are chosen.

@@ -3,8 +3,8 @@ import pytest
 from model_crystals import Chain, bulk, huckel, polymer, sheet
 from model_runs import local_pair, scrambled, solved
 
-from aiida_gbse.analysis.radius import spread
 from aiida_gbse.engine.points import OrbitalValues
+from aiida_gbse.engine.radius import spread
 
 ALL = slice(None)
 
