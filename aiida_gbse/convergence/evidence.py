@@ -40,8 +40,9 @@ class Line:
 
 @dataclass(frozen=True)
 class Evidence:
-    """`runs` hold each run's energies, `edge_ev` (where the continuum begins) and `numerics_ev`; `survey` holds the
-    summary of the band survey. `is_like_survey` is false at finite momentum and beyond Tamm-Dancoff."""
+    """`runs` hold each run's energies, `edge_ev` (where the continuum begins) and `numerics_ev`, and on the grid's line
+    which of its levels are `squeezed`. `survey` holds the summary of the band survey. `is_like_survey` is false at
+    finite momentum and beyond Tamm-Dancoff."""
 
     settings: ConvergenceSettings
     ladders: Ladders
@@ -109,8 +110,9 @@ class Evidence:
             return _unknown(energy_rl)
         if parameter == "kgrid":
             limit_l, error_l = grid_limit(energy_rl, self.ladders.spacings, self.ladders.rate)
-            # No level stays above the continuum's edge on a dense grid.
-            error_l = np.maximum(error_l, limit_l - runs[-1]["edge_ev"])
+            # No level stays above the continuum's edge on a dense grid. Grids that squeeze one agree only by chance.
+            binding_l = runs[-1]["edge_ev"] - limit_l
+            error_l = np.max([error_l, -binding_l, binding_l * runs[-1]["squeezed"]], axis=0)
             return Line(energy_rl, limit_l, error_l, np.zeros_like(limit_l))
         # A better metric and a larger basis mend the same error, which must not be corrected twice.
         corrected = parameter != "metric" or "fitting" not in self.settings.parameters

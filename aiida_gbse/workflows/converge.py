@@ -10,6 +10,7 @@ from aiida.engine.processes.workchains.workchain import WorkChainSpec
 
 from aiida_gbse.convergence.ladders import Ladders, Point
 from aiida_gbse.convergence.plan import Planner, Step
+from aiida_gbse.convergence.squeezing import squeezed_levels
 from aiida_gbse.engine.mean_field_file import load_mean_field
 from aiida_gbse.errors import GbseError, SettingsError
 from aiida_gbse.settings import (
@@ -140,6 +141,7 @@ class ConvergeWorkChain(WorkChain):
         self.ctx.steps.append(step | {"uuid": run.uuid, "core_hours": hours, "failed": not run.is_finished_ok})
         what = f"run {len(self.ctx.runs)} ({step['parameter']})"
         if run.is_finished_ok:
+            self._note_squeezing(run)
             predicted = "" if step["predicted_ev"] is None else f", predicted {step['predicted_ev']:.4f}"
             self.report(f"{what}: first singlet {run.outputs.excitons.singlet_ev[0]:.4f} eV{predicted}")
         else:
@@ -188,6 +190,12 @@ class ConvergeWorkChain(WorkChain):
         inputs |= {port: self.inputs.bse[port] for port in _OF_RESTARTS if port in self.inputs.bse}
         metadata = {**inputs.pop("metadata", {}), "call_link_label": name}
         self.to_context(called=self.submit(process, **inputs, metadata=metadata))
+
+    def _note_squeezing(self, run: orm.WorkChainNode) -> None:
+        step, settings = self.ctx.steps[-1], self._settings()
+        if "kgrid" in settings.parameters and Point(*step["point"]).at("kgrid", 0) == Point():
+            with run.outputs.excitons.as_path() as path:
+                step["squeezed"] = squeezed_levels(path, settings.levels)
 
     def _reusable(self, point: Point) -> dict[str, orm.Data]:
         """From the newest run that has them, as it may have replaced a file that was gone."""

@@ -24,6 +24,7 @@ def planner_from(record: Mapping[str, Any], nodes: Mapping[str, orm.Data]) -> Pl
             "edge_ev": found["binding_energy_ev"] + found["singlet_ev"][0],
             "numerics_ev": sum(found["error_estimates_ev"].values()),
             "core_hours": step["core_hours"],
+            "squeezed": step.get("squeezed", False),
         }
     evidence = Evidence(
         ConvergenceSettings(**record["settings"]),

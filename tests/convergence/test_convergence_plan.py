@@ -32,6 +32,7 @@ class Material:
     of_grid: object = lambda n: 12 / n**3
     coupling: float = 1.0
     fails: object = lambda point: False
+    is_squeezed: object = lambda n: False
     steps: list = field(default_factory=list)
 
     def levels(self, energy):
@@ -49,6 +50,7 @@ class Material:
             "edge_ev": EDGE,
             "numerics_ev": 1e-4,
             "core_hours": cost,
+            "squeezed": [self.is_squeezed(values["kgrid"][0])] * 2,
         }
 
     def converge(self, excitons=None, **table):
@@ -116,6 +118,16 @@ def test_a_measured_false_plateau_is_not_believed():
     # MoS2's first singlet rises from 9 to 18 just as a cubic error would, and then falls to 1.4816 on 24.
     limit, error = grid_limit(np.array([[1.4656], [1.4812], [1.4884]]), [1 / 9, 1 / 12, 1 / 18], 3)
     assert limit - error < 1.4816 < limit
+
+
+@pytest.mark.parametrize(("max_runs", "converges"), [(30, True), (3, False)])
+def test_grids_that_squeeze_a_level_are_not_believed_when_they_agree(max_runs, converges):
+    # As phosphorene's first three, which lie within 32 meV of each other and 50 meV from the limit.
+    material = Material(lambda n: -0.08 * (n < 20), is_squeezed=lambda n: n < 20)
+    found = material.converge(parameters=["kgrid"], tolerance=0.05, max_runs=max_runs)
+    limit = Material(lambda n: 0).run(ladders_of(HEXAGONAL, ["kgrid"]), Point())["singlet_ev"][0]
+    assert found["converged"] == converges
+    assert abs(found["singlet_ev"][0] - limit) < found["error_ev"]
 
 
 def test_a_prediction_that_fails_widens_the_bar_until_it_holds():
