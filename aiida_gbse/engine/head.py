@@ -7,6 +7,7 @@ others keep the electron from feeling the periodic images of the hole.
 """
 
 import numpy as np
+import scipy.linalg
 from scipy.special import erf, i0e, k0e
 
 from aiida_gbse.engine.bands import solve_bands
@@ -75,7 +76,8 @@ def head_correction(
     weight_i = (0.04 + (r_ix**2).sum(axis=1) / length**2) ** -4
     weight_i[0] *= 100
     design_iG = np.cos(r_ix @ (n_Gd @ dual(supercell_dx)).T) * weight_i[:, None]
-    return n_Gd, len(grid) * np.linalg.lstsq(design_iG, missing_i * weight_i, rcond=1e-10)[0]
+    # The columns of ±G are equal, and the default driver, divide and conquer, can fail on so many zero singular values.
+    return n_Gd, len(grid) * scipy.linalg.lstsq(design_iG, missing_i * weight_i, cond=1e-10, lapack_driver="gelss")[0]
 
 
 def _nearest_images(lattice_dx: np.ndarray, fractional_id: np.ndarray) -> np.ndarray:

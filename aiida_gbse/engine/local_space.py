@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy.linalg
 
 from aiida_gbse.engine.bands import Bands
 from aiida_gbse.engine.grids import KGrid
@@ -64,7 +65,11 @@ class _Functions:
             return total_bs * weight_b[:, None]
 
         def leading() -> np.ndarray:
-            vectors_br, value_r, _ = np.linalg.svd(sketch_bs, full_matrices=False)
+            try:
+                vectors_br, value_r, _ = np.linalg.svd(sketch_bs, full_matrices=False)
+            except np.linalg.LinAlgError:
+                # Divide and conquer can fail on a sketch's many values near zero. QR iteration is slower, but sure.
+                vectors_br, value_r, _ = scipy.linalg.svd(sketch_bs, full_matrices=False, lapack_driver="gesvd")
             needed = np.count_nonzero(value_r > threshold * np.sqrt(sketch_bs.shape[1] * k_points))
             return vectors_br[:, : max(needed, 1)]
 

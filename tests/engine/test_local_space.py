@@ -12,8 +12,16 @@ from aiida_gbse.engine.reach import find_reach
 from aiida_gbse.engine.three_centre import ThreeCentre, shell_integrals
 
 
-@pytest.mark.parametrize("far_too_tight", [False, True])
-def test_groups_of_shells_give_the_plain_projections(far_too_tight):
+def failing_svd(*_, **__):
+    """As NumPy's does on rare finite matrices, which differ from one processor to the next."""
+    raise np.linalg.LinAlgError("SVD did not converge")
+
+
+@pytest.mark.parametrize(
+    ("far_too_tight", "svd"), [(False, np.linalg.svd), (True, np.linalg.svd), (False, failing_svd)]
+)
+def test_groups_of_shells_give_the_plain_projections(far_too_tight, svd, monkeypatch):
+    monkeypatch.setattr(np.linalg, "svd", svd)
     mean_field, team = sheet(buckling=0.7), Team(2, 1e9)
     orbitals = mean_field.basis
     # Tight and diffuse shells alternate, so no group's functions lie side by side.
