@@ -1,5 +1,7 @@
 """`aiida-gbse`: the calculation with provenance. Commands import what they need when they run."""
 
+import atexit
+import gc
 import os
 import warnings
 from importlib.resources import files
@@ -19,6 +21,9 @@ from aiida_gbse.errors import GbseError
 def main() -> None:
     """Excitons and optical spectra from the Bethe-Salpeter equation, with their provenance kept by AiiDA."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Collections that find nothing would take a quarter of a short command's time, in AiiDA's import and at the exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")
 
 

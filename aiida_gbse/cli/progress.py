@@ -31,49 +31,62 @@ class Progress:
 
     def __init__(self, chain: orm.ProcessNode) -> None:
         self._chain = chain
-        self._lines_shown: dict[str, int] = {}
-        self._ended: set[int | None] = set()
+        self._newest: int | None = None
+        self._passed: set[int | None] = set()
+        self._logs: list[_Log] = []
 
     def update(self) -> None:
-        self._follow(self._chain, "")
+        self._logs = [log for log in self._logs if log.pass_on()]
+        # Following links is slow, and finds nothing new until a process has started.
+        processes = orm.QueryBuilder().append(orm.ProcessNode, project="id", tag="process")
+        newest = processes.order_by({"process": {"id": "desc"}}).first(flat=True)
+        if newest != self._newest:
+            self._newest = newest
+            self._follow(self._chain, "")
 
     def _follow(self, workflow: orm.ProcessNode, owner: str) -> None:
         """`owner` is the label of the nearest workflow that has one, below the top: a study's material."""
-        for node in sorted(workflow.called, key=lambda node: node.ctime):
-            if node.pk in self._ended:
+        unseen = (node for node in workflow.called if node.pk not in self._passed)
+        for node in sorted(unseen, key=lambda node: node.ctime):
+            if isinstance(node, orm.CalcJobNode):
+                self._passed.add(node.pk)
+                self._announce(node, owner)
                 continue
             if node.is_terminated:
-                self._ended.add(node.pk)
-            if isinstance(node, orm.CalcJobNode):
-                self._show(node, owner)
-            elif isinstance(node, orm.WorkflowNode):
+                self._passed.add(node.pk)
+            if isinstance(node, orm.WorkflowNode):
                 self._follow(node, f"{node.label}, " if node.label not in ("", self._chain.label) else owner)
 
-    def _show(self, job: orm.CalcJobNode, owner: str) -> None:
+    def _announce(self, job: orm.CalcJobNode, owner: str) -> None:
         # The commands that only query need `say`, and should not wait for the engine's libraries.
         from aiida_gbse.calculations.base import LOG_FILE
 
         assert job.computer is not None
         is_cached = job.base.caching.is_created_from_cache
-        if job.uuid not in self._lines_shown:
-            self._lines_shown[job.uuid] = 0
-            place = "from the cache" if is_cached else f"on {job.computer.label}"
-            name, attempt = _call_label(job), ""
-            if name.startswith("iteration_") and job.caller is not None:
-                number = int(name.rpartition("_")[2])
-                name, attempt = _call_label(job.caller), f", attempt {number}" * (number > 1)
-            say(f"{owner}{name}: job {job.pk}, {place}{attempt}")
+        place = "from the cache" if is_cached else f"on {job.computer.label}"
+        name, attempt = _call_label(job), ""
+        if name.startswith("iteration_") and job.caller is not None:
+            number = int(name.rpartition("_")[2])
+            name, attempt = _call_label(job.caller), f", attempt {number}" * (number > 1)
+        say(f"{owner}{name}: job {job.pk}, {place}{attempt}")
         is_gbse = job.get_option("output_filename") == LOG_FILE
-        if is_gbse and job.computer.transport_type == "core.local" and not is_cached:
-            self._pass_on_log(job, LOG_FILE)
+        is_readable = is_gbse and job.computer.transport_type == "core.local" and not is_cached
+        if is_readable and (log := _Log(job, LOG_FILE)).pass_on():
+            self._logs.append(log)
 
-    def _pass_on_log(self, job: orm.CalcJobNode, name: str) -> None:
-        folder = job.get_remote_workdir()
-        if folder is None or not (log := Path(folder, name)).is_file():
-            return
-        lines = log.read_text(errors="replace").split("\n")[:-1]
-        for line in lines[self._lines_shown[job.uuid] :]:
-            # Progress begins with the time. A refusal is shown once, when the chain has ended.
-            if line[:2].isdigit():
-                print(line, file=sys.stderr, flush=True)
-        self._lines_shown[job.uuid] = len(lines)
+
+class _Log:
+    def __init__(self, job: orm.CalcJobNode, name: str) -> None:
+        self._job, self._name, self._lines_shown = job, name, 0
+
+    def pass_on(self) -> bool:
+        """Show the new lines, and tell whether more may come."""
+        has_ended, folder = self._job.is_terminated, self._job.get_remote_workdir()
+        if folder is not None and (path := Path(folder, self._name)).is_file():
+            lines = path.read_text(errors="replace").split("\n")[:-1]
+            for line in lines[self._lines_shown :]:
+                # Progress begins with the time. A refusal is shown once, when the chain has ended.
+                if line[:2].isdigit():
+                    print(line, file=sys.stderr, flush=True)
+            self._lines_shown = len(lines)
+        return not has_ended

@@ -1,6 +1,5 @@
 """`aiida-gbse list` and `show`."""
 
-import atexit
 import gc
 from typing import Any
 
@@ -32,9 +31,7 @@ def output_format(as_json: bool, as_csv: bool) -> str:
 
 def open_existing_profile(name: str | None) -> None:
     """Looking at results makes no profile."""
-    # Collections that find nothing would take a quarter of a short command's time, in AiiDA's import and at the exit.
-    gc.set_threshold(1_000_000)
-    atexit.register(gc.freeze)
+    gc.set_threshold(1_000_000)  # It ends before its garbage matters.
     from aiida.manage.configuration import get_config
 
     from aiida_gbse.cli.profile import open_profile
