@@ -4,7 +4,7 @@ from ase import Atoms
 from ase.build import bulk
 from pyscf import dft as molecular_dft
 from pyscf import gto as molecular_gto
-from pyscf.pbc import dft, gto
+from stock_pyscf import stock_bands
 
 from aiida_gbse.engine.bands import solve_bands
 from aiida_gbse.engine.crystal import bloch_sum
@@ -30,25 +30,14 @@ def bands_ev(mean_field, k_kd):
     return solve_bands(mean_field, np.array(k_kd, float)).energy_kn * HARTREE_EV
 
 
-def stock_silicon(functional, mesh, exxdiv):
-    """PySCF's own KRKS, with its exchange by FFT over all pairs of k."""
-    atoms = bulk("Si")
-    sites = list(zip(atoms.symbols, atoms.positions, strict=True))
-    cell = gto.M(a=atoms.cell[:], atom=sites, basis="gth-szv", pseudo="gth-pbe", ke_cutoff=20, verbose=0)
-    scf = dft.KRKS(cell, cell.make_kpts(mesh), xc=functional, exxdiv=exxdiv).run(conv_tol=1e-7, chkfile=None)
-    assert scf.converged
-    return cell.get_scaled_kpts(scf.kpts), np.array(scf.mo_energy) * HARTREE_EV
-
-
-@pytest.mark.parametrize("functional", ["pbe0", pytest.param("hf", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("functional", ["pbe0", "hf"])
 def test_bands_match_stock_pyscf_with_the_wigner_seitz_cutoff(functional):
-    k_kd, expected_kn = stock_silicon(functional, (2, 2, 2), "vcut_ws")
+    k_kd, expected_kn = stock_bands(f"Si {functional}")
     mean_field = silicon(functional)
     assert bands_ev(mean_field, k_kd) == pytest.approx(expected_kn, abs=0.01)
     assert "denser mean_field.kgrid" in mean_field.warnings[0]
 
 
-@pytest.mark.slow
 def test_hse06_matches_stock_pyscf_with_no_term_at_q_zero(monkeypatch):
     """PySCF has no cut-off for a short-range interaction, so both sides leave q = 0 out. Thirds make k complex."""
 
@@ -57,11 +46,19 @@ def test_hse06_matches_stock_pyscf_with_no_term_at_q_zero(monkeypatch):
         return 0.25 * 4 * np.pi * (1 - np.exp(-square_G / (4 * 0.11**2))) / square_G
 
     monkeypatch.setattr(ExchangeBox, "interaction", periodic)
-    k_kd, expected_kn = stock_silicon("hse06", (3, 3, 3), None)
+    k_kd, expected_kn = stock_bands("Si hse06")
     assert bands_ev(silicon("hse06", kgrid=(3, 3, 3)), k_kd) == pytest.approx(expected_kn, abs=0.01)
 
 
-@pytest.mark.parametrize(("dimension", "functional"), [(1, "hse06"), (1, "camb3lyp"), (2, "pbe0"), (2, "hf")])
+@pytest.mark.parametrize(
+    ("dimension", "functional"),
+    [
+        pytest.param(1, "hse06", marks=pytest.mark.slow),
+        pytest.param(1, "camb3lyp", marks=pytest.mark.slow),
+        (2, "pbe0"),
+        pytest.param(2, "hf", marks=pytest.mark.slow),
+    ],
+)
 def test_far_apart_molecules_have_the_levels_of_one(dimension, functional):
     """No q = 0 term, vacuum or fit of the reference's is shared with ours."""
     sites = [("H", (0, 0, 0)), ("H", (0.3, 0.4, 0.55))]
@@ -82,6 +79,7 @@ def test_bands_between_the_mesh_points_are_those_of_a_denser_mesh():
     assert bands_ev(coarse, k_kd) == pytest.approx(bands_ev(dense, k_kd), abs=0.02)
 
 
+@pytest.mark.slow
 def test_little_memory_and_more_threads_change_nothing():
     k_kd, small = [[0.11, 0.23, 0.37]], {"kgrid": (3, 3, 3)}
     expected_kn = bands_ev(silicon("hse06", **small), k_kd)

@@ -6,7 +6,8 @@ from ase import Atoms
 from ase.build import bulk, graphene
 from ase.data import chemical_symbols
 from ase.io import write
-from pyscf.pbc import dft, gto
+from pyscf.pbc import gto
+from stock_pyscf import OFF_MESH, SHEET, stock_bands
 
 from aiida_gbse.engine.bands import solve_bands
 from aiida_gbse.engine.crystal import bloch_sum
@@ -22,7 +23,6 @@ from aiida_gbse.meanfield.pyscf_scf import run_scf
 from aiida_gbse.meanfield.sources import build_mean_field
 from aiida_gbse.settings import MeanFieldSettings, ScfInput
 
-OFF_MESH = np.array([[0.11, 0.23, 0.37], [0.41, -0.17, 0.05]])
 SMALL = ScfInput(basis="gth-szv", kgrid=(2, 2, 2), cutoff=800)
 
 
@@ -30,32 +30,19 @@ def bands_ev(mean_field, k_kd):
     return solve_bands(mean_field, k_kd[:, : mean_field.crystal.dimension]).energy_kn * HARTREE_EV
 
 
-def stock_bands_ev(atoms, basis, pseudo, functional, mesh, k_kd):
-    """PySCF's own KRKS, with no symmetry and nothing of ours."""
-    sites = list(zip(atoms.symbols, atoms.positions, strict=True))
-    cell = gto.M(a=atoms.cell[:], atom=sites, basis=basis, pseudo=pseudo, ke_cutoff=30, precision=1e-8, verbose=0)
-    scf = dft.KRKS(cell, cell.make_kpts(mesh), xc=functional).run(conv_tol=1e-8, chkfile=None)
-    assert scf.converged
-    return np.array(scf.get_bands(cell.get_abs_kpts(k_kd))[0]) * HARTREE_EV
-
-
 def test_bulk_bands_match_stock_pyscf_off_the_mesh():
     """Silicon has glide planes, so the density is symmetrised with phases."""
-    atoms, name = bulk("Si"), "DZVP-MOLOPT-SR-GTH-q4"
-    mean_field = run_scf(atoms, ScfInput(kgrid=(2, 2, 2), cutoff=1200))
-    expected_kn = stock_bands_ev(atoms, name, "gth-pbe", "pbe", (2, 2, 2), OFF_MESH)
-    assert bands_ev(mean_field, OFF_MESH)[:, :12] == pytest.approx(expected_kn[:, :12], abs=0.002)
+    mean_field = run_scf(bulk("Si"), ScfInput(kgrid=(2, 2, 2), cutoff=1200))
+    k_kd, expected_kn = stock_bands("Si pbe")
+    assert bands_ev(mean_field, k_kd)[:, :12] == pytest.approx(expected_kn[:, :12], abs=0.002)
     assert np.ptp(bands_ev(mean_field, np.zeros((1, 3)))[0, 1:4]) < 1e-8
     assert mean_field.description["basis"] == "DZVP-MOLOPT-SR-GTH"
 
 
 def test_sheet_bands_match_stock_pyscf_off_the_mesh():
-    atoms, k_kd = graphene("AlP", a=3.9, vacuum=7), OFF_MESH * [1, 1, 0]
-    mean_field = run_scf(atoms, ScfInput(basis="gth-szv", functional="lda", kgrid=(2, 2), cutoff=1200))
-    ours_kn, expected_kn = (
-        bands_ev(mean_field, k_kd),
-        stock_bands_ev(atoms, "gth-szv", "gth-pade", "lda,pz", (2, 2, 1), k_kd),
-    )
+    mean_field = run_scf(SHEET, ScfInput(basis="gth-szv", functional="lda", kgrid=(2, 2), cutoff=1200))
+    k_kd, expected_kn = stock_bands("AlP lda")
+    ours_kn = bands_ev(mean_field, k_kd)
     # Our zero is the vacuum's level, PySCF's the box's mean potential.
     assert ours_kn - ours_kn[0, 3] == pytest.approx(expected_kn - expected_kn[0, 3], abs=0.002)
     assert mean_field.cells_Rd.shape[1] == 2
@@ -69,6 +56,7 @@ def test_a_sheet_measures_its_bands_from_the_vacuum(monkeypatch):
     assert bands_ev(run_scf(atoms, settings), OFF_MESH) == pytest.approx(expected_kn, abs=0.002)
 
 
+@pytest.mark.slow
 def test_hbn_from_a_settings_file(tmp_path, capsys, caplog):
     write(tmp_path / "hbn.cif", graphene("BN", a=2.504, vacuum=8))
     settings = MeanFieldSettings(source="pyscf", structure=str(tmp_path / "hbn.cif"), dimension=2)
