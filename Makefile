@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-ON_TWO_CORES := --numprocesses 2 --dist loadfile --ignore tests/cluster
+ON_TWO_CORES := --numprocesses 2 --dist loadgroup --ignore tests/cluster
 
 .PHONY: example test test-slow test-cluster test-crystal-dft test-install lint docs reference
 
@@ -22,7 +22,7 @@ test-cluster: .venv/installed-dev
 # aiida-crystal-dft pins the oldest aiida-core that we support, so it has an environment of its own.
 test-crystal-dft: .venv-crystal-dft/installed
 	.venv-crystal-dft/bin/python -c 'import aiida_crystal_dft'
-	$(ONE_THREAD) .venv-crystal-dft/bin/pytest $(ON_TWO_CORES) -m "not slow" tests/plugin
+	$(ONE_THREAD) .venv-crystal-dft/bin/pytest -m "not slow" tests/plugin
 
 # In an empty environment outside the checkout. FROM=git installs the last commit from its URL instead.
 test-install:

@@ -1,9 +1,21 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+# AiiDA makes many short-lived objects, and each full collection walks all that the test modules have imported.
+gc.set_threshold(100_000)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Give one worker all tests that share a finished run, so that the run is made once."""
+    for item in items:
+        folder = item.path.parent.name
+        item.add_marker(pytest.mark.xdist_group(folder if folder in ("cli", "plugin") else item.path.stem))
 
 
 @pytest.fixture(scope="session")

@@ -37,6 +37,7 @@ def configuration(folder):
     return json.loads((folder / ".aiida" / "config.json").read_text())
 
 
+@pytest.mark.slow
 def test_with_no_profile_a_run_sets_one_up_and_agrees_with_gbse(home, first_result):
     folder, done = home
     result = json.loads(done.stdout)
@@ -54,6 +55,7 @@ def test_with_no_profile_a_run_sets_one_up_and_agrees_with_gbse(home, first_resu
     assert "not converged" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_failed_chain_gives_the_message_of_its_job(home):
     settings = write_settings(home[0] / "coarse", mean_field={"cutoff": 50})
     done = attempt("aiida-gbse", "run", settings, cwd=home[0])
@@ -61,6 +63,7 @@ def test_a_failed_chain_gives_the_message_of_its_job(home):
     assert "mean_field.cutoff" in the_refusal(done)
 
 
+@pytest.mark.slow
 def test_ctrl_c_kills_the_chain_and_its_job(home):
     settings = write_settings(home[0] / "slow", mean_field={"kgrid": [60, 60]})
     process = start("aiida-gbse", "run", settings, cwd=home[0])
@@ -96,6 +99,7 @@ def test_submit_hands_the_chain_to_the_daemon_and_more_states_rerun_only_solve(h
     assert [job["process_label"] for job in computed] == ["SolveCalculation"]
 
 
+@pytest.mark.slow
 def test_a_profile_of_the_users_is_altered_only_by_setup(tmp_path):
     (tmp_path / "theirs.py").write_text(
         "from aiida.manage.configuration import create_profile, get_config\n"

@@ -4,6 +4,7 @@ import pytest
 from as_a_user import succeed, write_settings
 
 
+@pytest.mark.slow
 def test_a_spent_budget_gives_the_best_values_and_says_so(first_run, first_result, tmp_path):
     mean_field = {"source": "file", "path": str(first_run[0] / "out" / "mean_field.h5")}
     table = {"parameters": ["kgrid"], "max_runs": 1}

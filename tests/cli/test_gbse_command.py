@@ -75,6 +75,7 @@ def test_changing_what_is_solved_for_reruns_only_solve(copy_of_run):
     assert not list((copy_of_run / "out").glob("spectrum.*"))
 
 
+@pytest.mark.slow
 def test_changing_the_scf_reruns_everything(copy_of_run):
     assert rerun(copy_of_run, mean_field={"functional": "lda"})[1] == list(FILES)
 
@@ -96,6 +97,7 @@ def test_a_stage_refuses_another_algorithm_version(first_run, tmp_path):
     assert json.loads((tmp_path / "report.json").read_text())["error"]["kind"] == "version"
 
 
+@pytest.mark.slow
 def test_under_mpiexec_only_one_rank_prints(first_result, tmp_path):
     done = succeed("mpiexec", "-n", 2, BIN / "gbse", "run", write_settings(tmp_path), "-o", "o", "--json", cwd=tmp_path)
     assert json.loads(done.stdout)["singlet_ev"] == pytest.approx(first_result["singlet_ev"], abs=1e-4)

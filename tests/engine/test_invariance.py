@@ -41,12 +41,14 @@ def test_symmetry_with_glide_planes(tmp_path):
     assert_symmetry_changes_nothing(Chain(mean_field, tmp_path), tables([6, 6], [2, 2], 2, 2), 1.2)
 
 
+@pytest.mark.slow
 def test_the_metric(sheet_chain):
     settings = tables([6, 6], [3, 3], size="large")
     attenuated = sheet_chain(**{**settings, "fitting": {"size": "large", "metric": "attenuated"}})
     assert 0 < largest_difference(attenuated, sheet_chain(**settings)) < 0.003
 
 
+@pytest.mark.slow
 def test_the_compression_error_is_within_its_estimate(sheet_chain):
     """On a grid so large that the fit sees only a sample of it."""
     loose, tight = (sheet_chain(**tables([21, 21], [3, 3], 2, 1, tolerance=tolerance)) for tolerance in (0.02, 0.001))
@@ -54,6 +56,7 @@ def test_the_compression_error_is_within_its_estimate(sheet_chain):
     assert 0 < largest_difference(loose, tight) < sum(loose.summary["error_estimates_ev"].values()) < 0.02
 
 
+@pytest.mark.slow
 def test_argons_first_singlet_is_threefold_with_or_without_symmetry(tmp_path):
     chain = Chain(run_scf(ase_bulk("Ar", "fcc", a=5.31), ScfInput(protocol="fast")), tmp_path)
     settings = tables([4, 4, 4], [2, 2, 2], 3, 1, gap=14.2)
@@ -73,6 +76,7 @@ def test_a_window_that_cuts_a_degenerate_set(sheet_chain, bulk_chain, kgrid, val
     assert largest_difference(on, off) < 0.002
 
 
+@pytest.mark.slow
 def test_symmetry_in_phosphorene(tmp_path):
     """Pmna's layer group: half of its eight operations have a fractional translation."""
     a, b, y, z = 3.30, 4.62, 0.0886, 1.05

@@ -41,7 +41,15 @@ def model_of(atoms):
     return huckel(crystal.lattice_dx, crystal.positions_ax, "".join(crystal.symbols))
 
 
-@pytest.mark.parametrize(("dimension", "seed", "amount"), [(1, 0, 1), (2, 1, 1), (2, 2, 0), (3, 3, 1)])
+@pytest.mark.parametrize(
+    ("dimension", "seed", "amount"),
+    [
+        (1, 0, 1),
+        (2, 1, 1),
+        pytest.param(2, 2, 0, marks=pytest.mark.slow),
+        pytest.param(3, 3, 1, marks=pytest.mark.slow),
+    ],
+)
 def test_origin_rotation_order_and_cell(dimension, seed, amount, tmp_path):
     rng = np.random.default_rng(seed)
     atoms = strained(dimension, rng, amount)
@@ -51,7 +59,10 @@ def test_origin_rotation_order_and_cell(dimension, seed, amount, tmp_path):
     assert largest_difference(one, other) < 5e-4
 
 
-@pytest.mark.parametrize(("kgrid", "seed"), [([6], 5), ([4, 3], 6), ([2, 2, 2], 7)])
+@pytest.mark.parametrize(
+    ("kgrid", "seed"),
+    [([6], 5), pytest.param([4, 3], 6, marks=pytest.mark.slow), pytest.param([2, 2, 2], 7, marks=pytest.mark.slow)],
+)
 def test_with_all_bands_a_doubled_cell_holds_the_primitive_cells_levels(kgrid, seed, tmp_path):
     mean_field, rest = model_of(strained(len(kgrid), np.random.default_rng(seed))), [2] * (len(kgrid) - 1)
     primitive = Chain(mean_field, tmp_path / "one")(**tables(kgrid, [2, *rest], 4, 4, states=8))

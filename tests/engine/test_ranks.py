@@ -26,6 +26,7 @@ def assert_alike(together, alone, routes):
         np.testing.assert_allclose(together[f"{route} absorbance"], curve, atol=1e-3 * curve.max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_agree(alone, ranks, tmp_path):
     together = on_ranks(ranks, tmp_path)

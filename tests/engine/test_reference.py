@@ -34,7 +34,8 @@ def test_levels(hbn, reference, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "prefix", "bands", "spin"), [("excitons", "", (2, 1), 2), ("independent", "independent_", (4, 4), 1)]
+    ("name", "prefix", "bands", "spin"),
+    [("excitons", "", (2, 1), 2), pytest.param("independent", "independent_", (4, 4), 1, marks=pytest.mark.slow)],
 )
 def test_spectra(hbn, shared, name, prefix, bands, spin):
     expected = np.loadtxt(shared / f"reference/absorption-{name}.txt")
@@ -47,6 +48,7 @@ def test_spectra(hbn, shared, name, prefix, bands, spin):
     np.testing.assert_allclose(spectrum[f"{prefix}conductivity_e2_per_hbar"][:, :2], sigma, atol=0.01 * sigma.max())
 
 
+@pytest.mark.slow
 def test_integrated_on_24_is_near_the_infinite_grid(hbn, reference):
     summary = hbn(**tables([24, 24], [6, 6], 2, 1)).summary
     for key in "singlet_ev", "triplet_ev":
@@ -63,11 +65,13 @@ def test_the_doublet_splits_into_a_linear_and_a_quadratic_branch(hbn):
     np.testing.assert_allclose(np.log2(triplet[2].sum() / triplet[1].sum()), 2, atol=0.1)
 
 
+@pytest.mark.slow
 def test_symmetry_in_hbn(hbn):
     settings = tables([6, 6], [3, 3], 3, 1)
     assert largest_difference(hbn(**settings), hbn(**settings | {"numerics": {"symmetry": False}})) < 5e-4
 
 
+@pytest.mark.slow
 def test_silicon_from_gred_is_cubic(shared, tmp_path):
     chain = Chain(read_mean_field_file(shared / "crystal/gred/si_pbe/GRED.DAT"), tmp_path)
     run = chain(**tables([2, 2, 2], [2, 2, 2], 4, 4, gap=3.4, states=128))
@@ -78,6 +82,7 @@ def test_silicon_from_gred_is_cubic(shared, tmp_path):
     assert np.ptp(epsilon_2, axis=1).max() < 0.01 * epsilon_2.max()
 
 
+@pytest.mark.slow
 def test_the_automatic_basis_is_near_a_larger_one(shared, tmp_path):
     """benchmarks/auxiliary.py has all four files, and a still larger basis."""
     chain = Chain(read_mean_field_file(shared / "crystal/matrices/hBN_CREN_LDA.outp"), tmp_path)

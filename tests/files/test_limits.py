@@ -82,6 +82,7 @@ def answers(tmp_path_factory):
     return {name: (status, output) for name, status, output in map(json.loads, done.stdout.splitlines())}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_beyond_a_limit(name, answers):
     status, output = answers[name]

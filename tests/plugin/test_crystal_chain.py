@@ -56,6 +56,7 @@ def assert_is_the_model_to_every_digit(chain):
         np.testing.assert_allclose(found * BOHR_ANGSTROM, exact, rtol=0, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_from_a_structure_to_the_excitons_of_the_papers_program(shared, run, code, stand_in, tmp_path):
     case = json.loads((shared / "reference/hbn-minimal.json").read_text())["cases"]["overlap"]
     tables = {
@@ -96,6 +97,7 @@ def test_from_a_deck_whose_ldremo_reaches_the_engine(run_to_mean_field, code, st
     assert loaded(chain).overlap_cutoff == pytest.approx(12e-5)
 
 
+@pytest.mark.slow
 def test_from_a_wavefunction_with_its_basis_and_structure(run_to_mean_field, code, stand_in, tmp_path):
     codes = {"properties_code": stand_in(model_sheet(tmp_path))["properties_code"]}
     (tmp_path / "model.f9").write_bytes(WAVEFUNCTION)
@@ -108,6 +110,7 @@ def test_from_a_wavefunction_with_its_basis_and_structure(run_to_mean_field, cod
     assert_is_the_model_to_every_digit(chain)
 
 
+@pytest.mark.slow
 def test_a_wavefunction_alone_goes_by_gred(shared, run_to_mean_field, code, stand_in, tmp_path):
     codes = {"properties_code": stand_in(silicon(shared))["properties_code"]}
     (tmp_path / "fort.9").write_bytes(WAVEFUNCTION)
@@ -129,6 +132,7 @@ def test_a_gred_that_cannot_be_read_gives_way_to_printed_matrices(run_to_mean_fi
     assert any("GRED.DAT could not be used" in warning for warning in chain.outputs.mean_field.warnings)
 
 
+@pytest.mark.slow
 def test_matrices_of_another_geometry_than_the_structure_are_refused(run_quickly, code, stand_in, tmp_path):
     recording = model_sheet(tmp_path)
     codes = stand_in(recording)

@@ -34,11 +34,13 @@ def cleaned(run_quickly, chain):
     return node
 
 
+@pytest.mark.slow
 def test_another_exciton_grid_reruns_neither_the_scf_nor_the_integrals(cleaned):
     assert computed(cleaned) == ["screening", "kernel", "solve"]
     assert cleaned.outputs.excitons.base.attributes.get("kgrid") == [3, 3]
 
 
+@pytest.mark.slow
 def test_cleaning_leaves_the_results_and_the_folders_of_other_runs(cleaned):
     left = [name for name, job in jobs_of(cleaned) if os.path.exists(job.get_remote_workdir())]
     assert left == ["scf", "integrals"]

@@ -78,6 +78,7 @@ def test_a_result_gives_its_report_with_every_plot(version, tmp_path):
 
 
 @pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.slow
 def test_an_archive_is_imported_shown_and_plotted_and_a_newer_node_is_refused(version, tmp_path):
     def python(script):
         subprocess.run([sys.executable, "-c", script], env={"AIIDA_PATH": str(tmp_path)}, check=True)
