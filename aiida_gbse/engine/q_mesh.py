@@ -19,7 +19,8 @@ class QMesh:
     """Lagrange stencils: target t is Σ_s weight[t, s] · (the value at `nodes_nd[node[t, s]]`).
 
     `check_ts` gives the difference from the stencil that has two points fewer along each axis. That is the error of
-    the smaller one. It overestimates this one's, unless only the outermost nodes touch a sharp peak.
+    the smaller one. It overestimates this one's, unless only the outermost nodes touch a sharp peak, or the function
+    ripples between the nodes.
     """
 
     nodes_nd: np.ndarray
