@@ -28,6 +28,7 @@ class Sizes:
     auxiliary_functions: int
     three_centre_integrals: int
     orbital_images: int
+    shell_groups: int
     cells: int
     long_waves: int
     k_points: int
@@ -98,7 +99,7 @@ def of_screening(s: Sizes, team: Team) -> Cost:
 
 
 def _local_rank(s: Sizes, bands: int) -> float:
-    """A guess at the size of a LocalSpace: a few functions for each cell in reach. All shells count as one group."""
+    """A guess at the size of one group of a LocalSpace: a few functions for each cell in reach."""
     return min(s.orbital_images, s.sampled_k_points * bands, 50 + 3 * s.orbital_images / s.orbitals * bands**0.5)
 
 
@@ -139,7 +140,8 @@ def of_kernel(s: Sizes, team: Team, displaced: bool) -> Cost:
         terms.append(_of_compression(s, team, [_Pairs(c, v, s.coupling_points)], c + v))
 
     local = 8.0 * size * (ranks[0] ** 2 + ranks[1] ** 2)
-    states = 16.0 * s.sampled_k_points * (c * (s.orbitals + ranks[0]) + v * (s.orbitals + ranks[1]))
+    # Each group of shells has coordinates of its own, which are kept for half of the k points.
+    states = 8.0 * s.sampled_k_points * (2 * (c + v) * s.orbitals + s.shell_groups * (c * ranks[0] + v * ranks[1]))
     working = max(first_step_bytes(s.orbital_images, size, 1), 600.0 * size * max(ranks))
     memory = s.integrals_bytes + s.screening_bytes + team.size * (local + states)
     memory += max(max(term.memory for term in terms) + team.workers * working, 24.0 * s.transitions * size)

@@ -26,7 +26,7 @@ from aiida_gbse.engine.points import Points
 from aiida_gbse.engine.q_mesh import likely_nodes
 from aiida_gbse.engine.stars import distinct_on_k
 from aiida_gbse.engine.symmetry import space_group
-from aiida_gbse.engine.three_centre import block_sizes
+from aiida_gbse.engine.three_centre import MOST_GROUPS, block_sizes, groups_by_reach
 from aiida_gbse.engine.units import HARTREE_EV
 from aiida_gbse.engine.window import Window, require_bands
 from aiida_gbse.errors import OutOfMemoryError
@@ -119,7 +119,7 @@ def _estimate(
     screening.displacements(screened, grid)
     momenta = Momenta.of(settings.kernel_input(), basis.crystal, grid)
     auxiliary = auxiliary_basis(basis, settings.integrals_input(), given)
-    integrals, images = (
+    integrals, images, groups = (
         _most_integrals(basis, auxiliary, omega) if generous else _integrals(basis, auxiliary, omega, team)
     )
     crystal, rpa = basis.crystal, screened.model == "rpa"
@@ -131,6 +131,7 @@ def _estimate(
         auxiliary_functions=auxiliary.size,
         three_centre_integrals=integrals,
         orbital_images=images,
+        shell_groups=groups,
         cells=len(cells_in_reach(basis, basis.smallest_exponent_s.min() / 2, decay=24)),
         long_waves=len(long_waves(crystal, np.full(crystal.dimension, 0.2), screened.singularity == "integrated")),
         k_points=len(grid),
@@ -177,20 +178,21 @@ def _estimate(
     }
 
 
-def _integrals(basis: Basis, auxiliary: Basis, omega: float | None, team: Team) -> tuple[int, int]:
-    """How many three-centre integrals there are, and how many orbital images."""
+def _integrals(basis: Basis, auxiliary: Basis, omega: float | None, team: Team) -> tuple[int, int, int]:
+    """How many three-centre integrals, orbital images and groups of auxiliary shells there are."""
     with single_threaded():
         smallest = metric_eigenvalues(LatticeMatrix.compute(auxiliary, omega), metric_norms(auxiliary, omega)).min()
         reaches = find_reaches(basis, auxiliary, omega, integral_threshold(basis, smallest, omega), team)
-    images = max((2 * basis.l_s[reach.shell_n] + 1).sum() for reach in reaches)
-    return int(block_sizes(basis, auxiliary, reaches).sum()), int(images)
+    images_s = np.array([(2 * basis.l_s[reach.shell_n] + 1).sum() for reach in reaches])
+    groups = len(np.unique(groups_by_reach(images_s)))
+    return int(block_sizes(basis, auxiliary, reaches).sum()), int(images_s.max()), groups
 
 
-def _most_integrals(basis: Basis, auxiliary: Basis, omega: float | None) -> tuple[int, int]:
+def _most_integrals(basis: Basis, auxiliary: Basis, omega: float | None) -> tuple[int, int, int]:
     """The same, were every function as diffuse as the most."""
     spread = 1 / basis.smallest_exponent_s.min() + 1 / auxiliary.smallest_exponent_s.min() + (omega**-2 if omega else 0)
     images = basis.size * len(cells_in_reach(basis, 1 / spread, decay=22))
-    return auxiliary.size * images**2 // 2, images
+    return auxiliary.size * images**2 // 2, images, MOST_GROUPS
 
 
 def _irreducible(k_points: int, operations: int, dimension: int) -> int:

@@ -78,10 +78,11 @@ class KGrid:
         """Where k, or else −k, stands in `half`."""
         return np.searchsorted(self.half, np.minimum(np.arange(len(self)), self.minus_k))
 
-    def unfold(self, on_half: np.ndarray) -> np.ndarray:
-        """An array on `half`, extended to the whole grid by A(−k) = A(k)*."""
-        whole = on_half[self.slot_k]
-        opposite = np.arange(len(self)) > self.minus_k
+    def unfold(self, on_half: np.ndarray, k: np.ndarray | None = None) -> np.ndarray:
+        """An array on `half`, extended by A(−k) = A(k)* to the whole grid, or to the points k."""
+        k = np.arange(len(self)) if k is None else k
+        whole = on_half[self.slot_k[k]]
+        opposite = k > self.minus_k[k]
         whole[opposite] = whole[opposite].conj()
         return whole
 

@@ -64,7 +64,7 @@ class KernelStage:
         self._compute_vertical(mixed[0] if mixed else None, team)
 
         conduction, valence = (
-            SideStates(bands[side], getattr(window, side), space.coordinates_on(zone, bands[side], team))
+            SideStates(bands[side], getattr(window, side), space.coordinates_on_half(zone, bands[side], team))
             for side, space in zip(_SIDES, (electrons, holes), strict=True)
         )
         order_k = shuffled_k(conduction.bands.energy_kn[:, 0] - valence.bands.energy_kn[:, window.valence - 1])

@@ -107,10 +107,13 @@ class LocalSpace:
         """[k, n, r]."""
         return np.concatenate([functions.coordinates(bands) for functions in self.groups], axis=2)
 
-    def coordinates_on(self, grid: KGrid, bands: Bands, team: Team) -> np.ndarray:
-        """The same for bands on a whole grid."""
-        chunks = pieces(grid.half, 128 / bands.c_kMn.shape[2])
-        return grid.unfold(np.concatenate(team.map_everywhere(lambda k: self.coordinates(bands[k]), chunks)))
+    def coordinates_on_half(self, grid: KGrid, bands: Bands, team: Team) -> np.ndarray:
+        """The same at `grid.half`, for bands on the whole grid. A dense grid makes this the kernel's largest array."""
+        count = bands.c_kMn.shape[2]
+        found_knr = np.empty((len(grid.half), count, sum(self.sizes)), complex)
+        chunks, slots = (pieces(array, 128 / count) for array in (grid.half, found_knr))
+        team.fill_everywhere(lambda k: self.coordinates(bands[k]), chunks, slots)
+        return found_knr
 
     def by_group(self, coordinates_sr: np.ndarray) -> list[np.ndarray]:
         return np.split(coordinates_sr, np.cumsum(self.sizes[:-1]), axis=1)

@@ -30,8 +30,11 @@ def shuffled_k(gap_k: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class SideStates:
-    """The states on one side of the gap, with their coordinates in that side's LocalSpace. The bands after the first
-    `window` are the partners of a cut degenerate set, into which symmetry turns the window's states."""
+    """The states on one side of the gap, with their coordinates in that side's LocalSpace on half of the grid.
+
+    The bands after the first `window` are the partners of a cut degenerate set, into which symmetry turns the window's
+    states.
+    """
 
     bands: Bands
     window: int
@@ -102,10 +105,12 @@ class Samples:
         l_qsnP = np.empty((len(q_q), len(mine), self.per_k, self.local.auxiliary_functions), complex)
 
         def fill(slots: np.ndarray) -> None:
-            k_s = self.k_s[mine[slots]]
-            left_sr = self.left.coordinates_knr[k_s, self.m_s[mine[slots]]]
+            grid, k_s, m_s = self.grid, self.k_s[mine[slots]], self.m_s[mine[slots]]
+            left_sr = np.concatenate(
+                [grid.unfold(self.left.coordinates_knr[:, m], k) for k, m in zip(k_s[:, None], m_s, strict=True)]
+            )
             right_knr = self.right.coordinates_knr[:, : self.per_k]
-            rights = (right_knr[self.grid.plus(k, q_q)].reshape(len(q_q) * self.per_k, -1) for k in k_s)
+            rights = (grid.unfold(right_knr, grid.plus(k, q_q)).reshape(len(q_q) * self.per_k, -1) for k in k_s)
             for slot, l_nP in zip(slots, self.local.projections(left_sr, rights), strict=True):
                 l_qsnP[:, slot] = l_nP.reshape(len(q_q), self.per_k, -1)
 

@@ -17,7 +17,7 @@ from aiida_gbse.engine.storage import memory_map
 
 # Shells are grouped by how many images they reach. Each group's most is this factor below that of the one before.
 _REACH_RATIO = 1.7
-_MOST_GROUPS = 4
+MOST_GROUPS = 4
 
 
 def shell_integrals(
@@ -38,6 +38,11 @@ def shell_integrals(
         block_baP[start:] /= 2  # pairs within one tier come in both orders
         blocks.append(block_baP.transpose(1, 2, 0).ravel())
     return np.concatenate(blocks)
+
+
+def groups_by_reach(images_s: np.ndarray) -> np.ndarray:
+    """Each auxiliary shell's group, from how many orbital images it reaches."""
+    return (np.log(images_s.max() / images_s) / np.log(_REACH_RATIO)).astype(int).clip(max=MOST_GROUPS - 1)
 
 
 def block_sizes(orbitals: Basis, auxiliary: Basis, reaches: list[Reach]) -> np.ndarray:
@@ -113,8 +118,7 @@ class ThreeCentre:
 
     def groups(self) -> list["ThreeCentre"]:
         """The same integrals in a few groups of shells, the most diffuse first, each with the images it reaches."""
-        images_s = np.array([len(own_a) for own_a, _ in self._shells])
-        group_s = (np.log(images_s.max() / images_s) / np.log(_REACH_RATIO)).astype(int).clip(max=_MOST_GROUPS - 1)
+        group_s = groups_by_reach(np.array([len(own_a) for own_a, _ in self._shells]))
         whole = self._orbitals, self._auxiliary, self._reaches, self._values
         return [ThreeCentre(*whole, np.flatnonzero(group_s == group)) for group in np.unique(group_s)]
 
