@@ -12,12 +12,16 @@ import numpy as np
 
 from aiida_gbse import limits
 
+FLOATING = "X"
+"""The symbol of a site that has basis functions and no nucleus."""
+
 
 @dataclass(frozen=True, eq=False)
 class Cell:
     """Atoms on a lattice, in bohr, with one lattice vector for each periodic direction and no vacuum.
 
-    A sheet has two vectors, in the xy plane. A chain has one, along x.
+    A sheet has two vectors, in the xy plane. A chain has one, along x. Sites with the symbol `FLOATING` count as atoms
+    wherever only the centres of functions matter.
     """
 
     lattice_dx: np.ndarray
@@ -39,9 +43,16 @@ class Cell:
         return cell_volume(self.lattice_dx)
 
     @property
+    def nuclei(self) -> "Cell":
+        """The same cell without its floating sites."""
+        real_a = [a for a, symbol in enumerate(self.symbols) if symbol != FLOATING]
+        return Cell(self.lattice_dx, tuple(self.symbols[a] for a in real_a), self.positions_ax[real_a])
+
+    @property
     def formula(self) -> str:
         """The elements in alphabetical order with their counts, such as "MoS2"."""
-        return "".join(f"{symbol}{n if n > 1 else ''}" for symbol, n in sorted(Counter(self.symbols).items()))
+        counts = sorted(Counter(self.nuclei.symbols).items())
+        return "".join(f"{symbol}{n if n > 1 else ''}" for symbol, n in counts)
 
 
 def dual(lattice_dx: np.ndarray) -> np.ndarray:
