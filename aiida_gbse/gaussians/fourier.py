@@ -27,17 +27,21 @@ def fourier_transform(basis: Basis, waves_Gx: np.ndarray, origin_x: np.ndarray |
     radial_Gs = np.add.reduceat(primitive_Gp, np.searchsorted(shell_p, np.arange(len(basis.shells))), axis=1)
     radial_Gs = radial_Gs * phase_Ga[:, basis.atom_s] * (-1j) ** basis.l_s
 
-    highest = int(basis.l_s.max())
-    power_nGx = np.cumprod([np.ones_like(waves_Gx)] + [waves_Gx] * highest, axis=0)
-    powers_cx, to_harmonics_ch = _solid_harmonics(highest)
-    monomial_cG = power_nGx[powers_cx[:, 0], :, 0] * power_nGx[powers_cx[:, 1], :, 1] * power_nGx[powers_cx[:, 2], :, 2]
     shell_P = np.repeat(np.arange(len(basis.shells)), 2 * basis.l_s + 1)
     harmonic_P = (basis.l_s**2 - basis.offset_s[:-1])[shell_P] + np.arange(basis.size)
-    return radial_Gs[:, shell_P] * (monomial_cG.T @ to_harmonics_ch)[:, harmonic_P]
+    return radial_Gs[:, shell_P] * solid_harmonics(int(basis.l_s.max()), waves_Gx)[:, harmonic_P]
+
+
+def solid_harmonics(highest: int, vectors_Gx: np.ndarray) -> np.ndarray:
+    """r^l Y_lm as [G, L], for all l up to `highest`. L = l² + m counts them in libcint's order."""
+    power_nGx = np.cumprod([np.ones_like(vectors_Gx)] + [vectors_Gx] * highest, axis=0)
+    powers_cx, to_harmonics_ch = _monomials(highest)
+    monomial_cG = power_nGx[powers_cx[:, 0], :, 0] * power_nGx[powers_cx[:, 1], :, 1] * power_nGx[powers_cx[:, 2], :, 2]
+    return monomial_cG.T @ to_harmonics_ch
 
 
 @cache
-def _solid_harmonics(highest: int) -> tuple[np.ndarray, np.ndarray]:
+def _monomials(highest: int) -> tuple[np.ndarray, np.ndarray]:
     """The powers of each monomial, and the matrix that takes monomials to all r^l Y_lm in libcint's order."""
     powers = [(i, j, l - i - j) for l in range(highest + 1) for i in range(l, -1, -1) for j in range(l - i, -1, -1)]
     matrix, degree_c = np.zeros((len(powers), (highest + 1) ** 2)), np.sum(powers, axis=1)

@@ -75,7 +75,8 @@ class Cluster:
         env = molecule._env.copy()
         env[gto.PTR_RANGE_OMEGA], env[gto.PTR_EXPCUTOFF] = -omega, _EXPONENT_CUTOFF
         if negligible < np.exp(-_EXPONENT_CUTOFF):
-            return moleintor.getints(f"{name}_sph", molecule._atm, molecule._bas, env, ranges)
+            components = 1 if name.endswith("_origi") else None  # PySCF's table lacks these, and would warn.
+            return moleintor.getints(f"{name}_sph", molecule._atm, molecule._bas, env, ranges, components)
         # The cutoff takes the coefficients into account, so smaller ones stand for a lower cutoff.
         scale = np.sqrt(np.exp(-_EXPONENT_CUTOFF) / negligible)
         for first, count in np.unique(molecule._bas[:, [gto.PTR_COEFF, gto.NPRIM_OF]], axis=0):

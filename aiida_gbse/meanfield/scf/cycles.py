@@ -8,8 +8,8 @@ The next input comes from Pulay's mixing (Chem. Phys. Lett. 73, 393 (1980)): Σ_
 ρ_out − ρ_in, and the a_j sum to one and minimise |Σ_j a_j Δ_j|. The norm weighs a wave by 4π/G², as the Hartree energy
 does. A hybrid's exchange matrices are mixed along with the density.
 
-The equations are those of PySCF's KRKS on its FFT grid. That class evaluates every orbital's lattice sum again in each
-cycle, at each k of the grid; here the orbitals are made once, at the irreducible k.
+The equations are those of PySCF's KRKS. That class evaluates every orbital's lattice sum again in each cycle, at each k
+of the grid; here the orbitals are made once, at the irreducible k.
 """
 
 import logging
@@ -25,8 +25,11 @@ from aiida_gbse.bands.spin import SPIN_DEGENERACY, occupied_bands
 from aiida_gbse.errors import LinearDependenceError, MetalError, ScfConvergenceError
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.meanfield.open_shells import magnetic_hint
-from aiida_gbse.meanfield.scf.kohn_sham import KohnSham, matrix_of
-from aiida_gbse.runtime.parallel import ParallelContext
+from aiida_gbse.meanfield.scf.functional import Functional
+from aiida_gbse.meanfield.scf.kohn_sham import KohnSham
+from aiida_gbse.meanfield.scf.plane_waves import PlaneWaves, States
+from aiida_gbse.meanfield.scf.potential import Potential
+from aiida_gbse.runtime.parallel import ParallelContext, chunked
 from aiida_gbse.symmetry.irreducible_k import irreducible_wedge
 from aiida_gbse.units import HARTREE_EV
 
@@ -41,29 +44,30 @@ _MIXING, _HISTORY = 0.6, 12
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The bands at the irreducible k in one local potential, their fillings from 0 to 2, and their density ρ(G).
+    """The bands at the irreducible k in one local potential, their fillings from 0 to 2, and their density [s].
 
     All is in atomic units. `gap` is the indirect gap over these k.
     """
 
     k_kd: np.ndarray
-    potential_i: np.ndarray
+    potential: Potential
     energy_kn: np.ndarray
     c_kMn: np.ndarray
     filling_kn: np.ndarray
-    density_G: np.ndarray
+    density_s: np.ndarray
     gap: float
 
 
 class ScfKPoints:
     """The irreducible k of the SCF, each with its canonically orthonormalised orbitals X[k][M, n].
 
-    Orthonormal orbitals do not magnify rounding errors, so their values on the grid are kept in single precision.
+    Orthonormal orbitals do not magnify rounding errors, so their plane waves are kept in single precision. Those that
+    do not fit into `spare` bytes are made anew in each cycle.
     """
 
-    def __init__(self, system: KohnSham, kgrid: KGrid, parallel: ParallelContext) -> None:
-        self.system, self.parallel, self.occupied = system, parallel, occupied_bands(system.cell.nelectron)
-        self.k_kd, self.weight_k = irreducible_wedge(kgrid, system.grid.operations)
+    def __init__(self, system: KohnSham, kgrid: KGrid, parallel: ParallelContext, spare: float) -> None:
+        self.system, self.parallel, self.occupied = system, parallel, occupied_bands(system.model.electrons)
+        self.k_kd, self.weight_k = irreducible_wedge(kgrid, system.model.grid.operations)
         x_kMn, eigenvalue_kn, dropped_k = canonical_orthogonalisation(system.overlap(self.k_kd), system.overlap_cutoff)
         self.x_kMn = [x_Mn[:, dropped:] for x_Mn, dropped in zip(x_kMn, dropped_k, strict=True)]
         if system.basis.size - dropped_k.max() <= self.occupied:
@@ -72,8 +76,9 @@ class ScfKPoints:
             )
         self.least_overlap = float(eigenvalue_kn[np.arange(len(dropped_k)), dropped_k].min())
         self._fixed_knn = self.orthonormal(system.kinetic_and_projectors(self.k_kd))
-        room = int(parallel.memory) // 4 // (8 * system.basis.size * system.grid.points)
-        self._stored_kni = parallel.map(self._made_orbitals, range(min(len(self.k_kd), room)))
+        waves = len(PlaneWaves(system.model, self.k_kd[0]).q_Gx)
+        each = 8 * (system.basis.size + 3) * (waves + sum(sphere.size for sphere in system.model.sphere_a))
+        self._stored = parallel.map(self._made_orbitals, range(int(min(len(self.k_kd), max(spare, 0) / each))))
 
     def orthonormal(self, matrix_kMN: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         """X† A X as [k, n, n], filled up with zeros where orbitals were dropped."""
@@ -82,38 +87,39 @@ class ScfKPoints:
             matrix_nn[: x_Mn.shape[1], : x_Mn.shape[1]] = x_Mn.conj().T @ matrix_MN @ x_Mn
         return matrix_knn
 
-    def solve(self, potential_i: np.ndarray, exchange_knn: np.ndarray | float = 0.0) -> Solution:
-        """The bands and the density in a local potential [i], less a hybrid's orthonormalised K[k, n, n]."""
-        grid, single_i, rest_knn = self.system.grid, potential_i.astype(np.float32), self._fixed_knn - exchange_knn
+    def solve(self, potential: Potential, exchange_knn: np.ndarray | float = 0.0) -> Solution:
+        """The bands and the density in a local potential, less a hybrid's orthonormalised K[k, n, n]."""
+        model, rest_knn = self.system.model, self._fixed_knn - exchange_knn
         energy_kn, u_knn = np.full(rest_knn.shape[:2], DROPPED_ENERGY), np.zeros_like(rest_knn)
         c_kMn = np.zeros_like(rest_knn)
 
         def diagonalise(k: int) -> None:
-            n = self.x_kMn[k].shape[1]
-            fock_nn = rest_knn[k, :n, :n] + matrix_of(single_i, self._orbitals(k))
+            n, (waves, orbitals) = self.x_kMn[k].shape[1], self._orbitals(k)
+            fock_nn = rest_knn[k, :n, :n] + waves.matrices(orbitals, [potential.whole])[0]
             energy_kn[k, :n], u_knn[k, :n, :n] = np.linalg.eigh(fock_nn)
             c_kMn[k] = self.x_kMn[k] @ u_knn[k, :n]
 
-        def density(k: int) -> np.ndarray:
-            filled = np.count_nonzero(filling_kn[k] > 1e-10)
-            weighted_nn = u_knn[k, : self.x_kMn[k].shape[1], :filled] * np.sqrt(
-                self.weight_k[k] * filling_kn[k, :filled]
-            )
-            states_ni = weighted_nn.T.astype(np.complex64) @ self._orbitals(k)
-            return (states_ni.real**2 + states_ni.imag**2).sum(axis=0)
+        def density(k: int) -> list[np.ndarray]:
+            filled, (waves, orbitals) = np.count_nonzero(filling_kn[k] > 1e-10), self._orbitals(k)
+            share_n = np.sqrt(self.weight_k[k] * filling_kn[k, :filled])
+            states = orbitals.combined(u_knn[k, : self.x_kMn[k].shape[1], :filled] * share_n)
+            in_spheres = [(own_nj.conj().T @ own_nj).real.astype(float) for own_nj in states.sphere_anj]
+            return [waves.density(states.smooth_nG), *in_spheres]
 
         self.parallel.map(diagonalise, range(len(self.k_kd)))
         gap = float(energy_kn[:, self.occupied].min() - energy_kn[:, self.occupied - 1].max())
         filling_kn = self._fillings(energy_kn, gap)
-        density_i = np.sum(self.parallel.map(density, range(len(self.k_kd))), axis=0, dtype=float)
-        density_G = grid.symmetrised(grid.to_waves(density_i * grid.points / grid.volume))
-        return Solution(self.k_kd, potential_i, energy_kn, c_kMn, filling_kn, density_G, gap)
+        totals = [np.zeros(model.grid.points), *(np.zeros((sphere.size,) * 2) for sphere in model.sphere_a)]
+        for some in chunked(range(len(self.k_kd)), 2 * self.parallel.threads):
+            totals = [sum(parts) for parts in zip(totals, *self.parallel.map(density, some), strict=True)]
+        return Solution(self.k_kd, potential, energy_kn, c_kMn, filling_kn, model.density(totals[0], totals[1:]), gap)
 
-    def _made_orbitals(self, k: int) -> np.ndarray:
-        return (self.x_kMn[k].T @ self.system.orbitals(self.k_kd[k])).astype(np.complex64)
+    def _made_orbitals(self, k: int) -> tuple[PlaneWaves, States]:
+        waves = PlaneWaves(self.system.model, self.k_kd[k])
+        return waves, waves.orbitals(self.system.basis).combined(self.x_kMn[k]).in_single_precision()
 
-    def _orbitals(self, k: int) -> np.ndarray:
-        return self._stored_kni[k] if k < len(self._stored_kni) else self._made_orbitals(k)
+    def _orbitals(self, k: int) -> tuple[PlaneWaves, States]:
+        return self._stored[k] if k < len(self._stored) else self._made_orbitals(k)
 
     def _fillings(self, energy_kn: np.ndarray, gap: float) -> np.ndarray:
         """f[k, n]: whole bands if there is a gap, and else Gaussian smearing about a Fermi level found by bisection."""
@@ -139,40 +145,39 @@ class ScfLoop:
     def converge(
         self,
         k_points: ScfKPoints,
-        system: KohnSham,
-        density_G: np.ndarray,
+        functional: Functional,
+        density_s: np.ndarray,
         exchange: tuple[np.ndarray, Callable[[Solution], np.ndarray]] | None = None,
         roughly: bool = False,
     ) -> Solution:
-        """The self-consistent solution, from a first density ρ(G).
+        """The self-consistent solution, from a first density [s].
 
         For a hybrid, `exchange` is the first K[k, n, n] and the function that gives K from a solution. A metal is
         refused as soon as it is evident. With `roughly`, the solution is only a start for another loop, and is never
         refused.
         """
-        grid, waves = system.grid, len(density_G)
-        weight_s = np.sqrt(abs(grid.hartree(np.full(waves, grid.volume / system.cell.nelectron))))
-        inputs, residuals = [density_G], []
+        model, size = k_points.system.model, len(density_s)
+        weight_s, inputs, residuals = model.weight_s, [density_s], []
         if exchange:
             first_knn, exchange_of = exchange
-            inputs = [np.append(density_G, first_knn)]
+            inputs = [np.append(density_s, first_knn)]
             weight_s = np.append(
                 weight_s, np.repeat(np.sqrt(k_points.weight_k / first_knn.shape[1]), first_knn[0].size)
             )
         for cycle in range(1, self.most + 1):
-            exchange_knn = inputs[-1][waves:].reshape(first_knn.shape) if exchange else 0.0
-            solution = k_points.solve(system.potential(inputs[-1][:waves]), exchange_knn)
-            residuals.append(np.append(solution.density_G, exchange_of(solution) if exchange else []) - inputs[-1])
+            exchange_knn = inputs[-1][size:].reshape(first_knn.shape) if exchange else 0.0
+            solution = k_points.solve(model.potential(inputs[-1][:size], functional), exchange_knn)
+            residuals.append(np.append(solution.density_s, exchange_of(solution) if exchange else []) - inputs[-1])
             error, gap = float(np.linalg.norm(weight_s * residuals[-1])), solution.gap
             _log.info("SCF cycle %d: residual %.1e, gap on the mesh %.3f eV", cycle, error, gap * HARTREE_EV)
             if roughly and (error < ROUGHLY_CONVERGED or cycle == self.most):
                 return solution
             if gap < SMALLEST_GAP and (error < ROUGHLY_CONVERGED or cycle == self.most >= 20):
                 raise MetalError(
-                    f"{system.basis.crystal.formula} is a metal or a semimetal with {system.functional.name}: its gap "
+                    f"{model.nuclei.formula} is a metal or a semimetal with {functional.name}: its gap "
                     f"on the SCF's k grid is {gap * HARTREE_EV:.3f} eV. Only insulators and semiconductors are "
                     "supported. Check the structure, or bring a mean field that opens a gap."
-                    + magnetic_hint(system.basis.crystal.symbols)
+                    + magnetic_hint(model.nuclei.symbols)
                 )
             if error < CONVERGED:
                 return solution
@@ -181,7 +186,7 @@ class ScfLoop:
         raise ScfConvergenceError(
             f"The SCF did not converge in {self.most} cycles: its residual is {error:.0e}, above {CONVERGED:.0e}. "
             "Raise mean_field.max_cycles, lower mean_field.mixing, or check the structure."
-            + magnetic_hint(system.basis.crystal.symbols)
+            + magnetic_hint(model.nuclei.symbols)
         )
 
 

@@ -1,11 +1,8 @@
-"""The uniform grid of the built-in SCF: densities and potentials as plane waves, and orbitals at its points.
+"""The uniform grid of the built-in SCF: densities and potentials as plane waves and at its points.
 
     f(r) = Σ_G f(G) e^{iG·r}, over the sphere G²/2 ≤ cutoff
 
-A sphere, unlike the FFT's box of waves, has every rotation of the crystal. By Poisson's summation formula, a Bloch sum
-of Gaussians in a box of volume Ω needs no sum over cells, only the Gaussian's Fourier transform φ̃:
-
-    Σ_R e^{ik·R} φ(r − R) = (1/Ω) Σ_G φ̃(k + G) e^{i(k + G)·r}
+A sphere, unlike the FFT's box of waves, has every rotation of the crystal.
 """
 
 from collections.abc import Sequence
@@ -13,18 +10,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from pyscf.dft import numint
-from pyscf.gto import ft_ao
 from scipy import fft
 
 from aiida_gbse import limits
-from aiida_gbse.gaussians.basis import Basis
-from aiida_gbse.gaussians.libcint import Cluster
 from aiida_gbse.lattice.cell import cell_volume, dual
 from aiida_gbse.meanfield.scf.functional import Functional
 from aiida_gbse.symmetry.space_group import Operation
-
-_EMPTY_DENSITY = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,26 +44,44 @@ class DensityGrid:
     def points(self) -> int:
         return int(np.prod(self.shape))
 
-    @cached_property
-    def _all_waves_ix(self) -> np.ndarray:
-        axes = np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in self.shape), indexing="ij")
-        return np.stack(axes, axis=-1).reshape(-1, 3) @ dual(self.box_xx)
+    def integers_within(self, k_x: np.ndarray, limit: float) -> np.ndarray:
+        """The integers n[G, d] of the waves with |k + G| ≤ limit. If G = 0 is among them, it comes first."""
+        middle_d, half_d = -self.box_xx @ k_x / (2 * np.pi), limit * np.linalg.norm(self.box_xx, axis=1) / (2 * np.pi)
+        axes = [
+            np.arange(np.ceil(m - h), np.floor(m + h) + 1, dtype=int) for m, h in zip(middle_d, half_d, strict=True)
+        ]
+        axes = [np.roll(axis, axis[0]) for axis in axes]
+        n_id = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+        return n_id[((n_id @ dual(self.box_xx) + k_x) ** 2).sum(axis=1) <= limit**2]
 
-    def _sphere(self, k_x: np.ndarray) -> np.ndarray:
-        return np.flatnonzero(((self._all_waves_ix + k_x) ** 2).sum(axis=1) <= 2 * self.cutoff)
+    @property
+    def limit(self) -> float:
+        """The radius of the sphere of waves, in 1/bohr."""
+        return float(np.sqrt(2 * self.cutoff))
+
+    @cached_property
+    def _integers_Gd(self) -> np.ndarray:
+        return self.integers_within(np.zeros(3), self.limit)
 
     @cached_property
     def _place_G(self) -> np.ndarray:
-        return self._sphere(np.zeros(3))
+        return np.ravel_multi_index(self._integers_Gd.T, self.shape, mode="wrap")
 
     @cached_property
     def waves_Gx(self) -> np.ndarray:
         """The waves [G, x] of the sphere, in 1/bohr. G = 0 comes first."""
-        return self._all_waves_ix[self._place_G]
+        return self._integers_Gd @ dual(self.box_xx)
 
     @cached_property
     def squares_G(self) -> np.ndarray:
         return (self.waves_Gx**2).sum(axis=1)
+
+    def phases(self, position_x: np.ndarray) -> np.ndarray:
+        """e^{iG·τ} as [G], from the three factors along the box's axes."""
+        angle_d, phase_G = dual(self.box_xx) @ position_x, np.ones(len(self._place_G), complex)
+        for angle, n_G, count in zip(angle_d, self._integers_Gd.T, self.shape, strict=True):
+            phase_G *= np.exp(1j * angle * fft.fftfreq(count, 1 / count))[n_G]
+        return phase_G
 
     def to_points(self, function_G: np.ndarray) -> np.ndarray:
         """The values f[i] of a real function with the coefficients f[G]."""
@@ -96,23 +105,9 @@ class DensityGrid:
         box_i[self._place_G] = function_G
         total_G = np.zeros_like(function_G)
         for operation, rotated_G in zip(self.operations, self._rotated_gG, strict=True):
-            total_G += box_i[rotated_G] * np.exp(
-                1j * (self.waves_Gx @ (operation.translation_x @ operation.rotation_xx))
-            )
+            shift_x = operation.translation_x @ operation.rotation_xx
+            total_G += box_i[rotated_G] * (self.phases(shift_x) if abs(shift_x).max() > 1e-12 else 1)
         return total_G / len(self.operations)
-
-    def orbitals(self, basis: Basis, k_x: np.ndarray) -> np.ndarray:
-        """u[M, i] = e^{−ik·r} Σ_R e^{ik·R} φ_M(r − R) at the points, scaled so that Σ_i u* f u is a matrix element.
-
-        They come from the Gaussians' Fourier transforms, so that diffuse shells cost no more than tight ones.
-        """
-        place_G = self._sphere(k_x)
-        transform_GM = ft_ao.ft_ao(Cluster.of(basis).molecule, self._all_waves_ix[place_G] + k_x)
-        box_Mi = np.zeros((basis.size, self.points), complex)
-        box_Mi[:, place_G] = transform_GM.T / np.sqrt(self.volume)
-        return fft.ifftn(box_Mi.reshape(-1, *self.shape), axes=(1, 2, 3), norm="ortho", overwrite_x=True).reshape(
-            basis.size, -1
-        )
 
     def hartree(self, density_G: np.ndarray) -> np.ndarray:
         """The Hartree potential v[G] = 4π ρ(G) / G², in hartree, with v(0) = 0."""
@@ -124,10 +119,7 @@ class DensityGrid:
             return np.zeros_like(density_G)
         derivatives_Gx = 1j * self.waves_Gx[:, : 3 if functional.has_gradient else 0]
         density_ci = np.array([self.to_points(factor_G * density_G) for factor_G in (1, *derivatives_Gx.T)])
-        filled_i = density_ci[0] > _EMPTY_DENSITY
-        slope_ci = np.zeros_like(density_ci)
-        derivatives = numint.NumInt().eval_xc_eff(functional.code, density_ci[:, filled_i], deriv=1, spin=0)
-        slope_ci[:, filled_i] = derivatives[1]
+        slope_ci = functional.slopes(density_ci)
         terms = (
             factor_G * self.to_waves(slope_i)
             for factor_G, slope_i in zip((1, *-derivatives_Gx.T), slope_ci, strict=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Self
 
+import numpy as np
 from pyscf.dft import libxc, numint
 from scipy.special import erf
 
@@ -20,6 +21,7 @@ _NOT_AS_IN_CRYSTAL = {
     "HYB_GGA_XC_B3PW91": "B3PW here has the local correlation of Perdew and Wang, as in libxc. CRYSTAL's has VWN5.",
     "B97": 'B97 here is the hybrid that CRYSTAL calls B97H. For the GGA, set functional = "b97-d".',
 }
+_EMPTY_DENSITY, _POINTS_AT_A_TIME = 1e-9, 2**15
 _ADVICE = 'Use one such as "pbe", "hse06", "pbe0" or "hf"'
 
 
@@ -83,6 +85,15 @@ class Functional:
             return (f'The functional `{self.name}` has no correlation. Name both parts, as in "b88,lyp".',)
         difference = _NOT_AS_IN_CRYSTAL.get(self.code.upper())
         return (note(difference),) if difference else ()
+
+    def slopes(self, density_ci: np.ndarray) -> np.ndarray:
+        """∂e/∂ρ and, for a GGA, ∂e/∂∇ρ as [c, ...], from ρ and ∇ρ. e is the semilocal energy per volume."""
+        flat_ci = density_ci.reshape(len(density_ci), -1)
+        slope_ci, filled_i = np.zeros(flat_ci.shape), np.flatnonzero(flat_ci[0] > _EMPTY_DENSITY)
+        for start in range(0, len(filled_i) if self.kind != "HF" else 0, _POINTS_AT_A_TIME):
+            some_i = filled_i[start : start + _POINTS_AT_A_TIME]
+            slope_ci[:, some_i] = numint.NumInt().eval_xc_eff(self.code, flat_ci[:, some_i], deriv=1, spin=0)[1]
+        return slope_ci.reshape(density_ci.shape)
 
     @property
     def has_gradient(self) -> bool:

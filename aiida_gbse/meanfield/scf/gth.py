@@ -1,7 +1,7 @@
 """The Goedecker-Teter-Hutter (GTH) pseudopotentials and valence bases that come with PySCF.
 
-This module chooses a matching pair of them for each element, refuses a pair that does not match, and finds the
-plane-wave cutoff that its density needs.
+This module chooses a matching pair of them for each element, refuses a pair that does not match, and models the
+density of its atom.
 """
 
 import re
@@ -53,6 +53,15 @@ class Species:
     def valence(self) -> int:
         """The number of electrons that the pseudopotential leaves."""
         return sum(self.pseudopotential[0])
+
+    def filled_shells(self) -> list[tuple[Shell, int]]:
+        """A model of the atom: the first shells of each l, each with its share of the valence electrons of that l."""
+        filled = []
+        for l, electrons in enumerate(self.pseudopotential[0]):
+            for shell in (shell for shell in self.shells if shell.l == l and electrons):
+                filled.append((shell, min(electrons, 4 * l + 2)))
+                electrons -= filled[-1][1]
+        return filled
 
 
 def choose_species(
@@ -194,24 +203,42 @@ def _pseudopotential(symbol: str, name: str, valence: int | None) -> list:
     raise BasisError(f'PySCF has no GTH pseudopotential {name} for {symbol}. Set `pseudo` to one such as "gth-pbe".')
 
 
+def spin_orbit_strengths(symbol: str, species: Species) -> list[np.ndarray] | None:
+    """For each l, the matrix k[i, i′] of the potential's spin-orbit term, in hartree. None if PySCF has none for it."""
+    family = species.pseudo_name.split("-")[1]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            blocks = library.load_pseudo(f"GTH-SOC-{family}-q{species.valence}", symbol)[5:]
+    except (BasisNotFoundError, StopIteration):
+        return None
+    own = species.pseudopotential[5:]
+    # The terms belong to one fit's projectors, and another file may hold another fit under the same name.
+    if len(blocks) != len(own) or any(
+        abs(a[0] - b[0]) > 1e-6 or a[1] != b[1] for a, b in zip(blocks, own, strict=True)
+    ):
+        return None
+    return [np.array(k if len(k) else np.zeros((count, count))) for _, count, _, k in blocks]
+
+
+def atomic_density(species: Species, q_q: np.ndarray) -> np.ndarray:
+    """The Fourier transform ρ[q] of the density of `Species.filled_shells`, in electrons."""
+    density_q = np.zeros_like(q_q)
+    for shell, electrons in species.filled_shells():
+        # ∫ r^(2l+2) e^(−βr²) j_0(qr) dr for each pair of primitives
+        beta_p = np.add.outer(shell.exponents, shell.exponents).ravel()
+        weight_p = np.outer(shell.radial_coefficients, shell.radial_coefficients).ravel()
+        weight_p *= gamma(shell.l + 1.5) / (2 * beta_p ** (shell.l + 1.5))
+        density_q += electrons * hyp1f1(shell.l + 1.5, 1.5, -(q_q[:, None] ** 2) / (4 * beta_p)) @ weight_p
+    return density_q
+
+
 def needed_cutoff(species: Species, tolerance: float) -> float:
     """The least G²/2, in hartree, beyond which the atom's waves add less than `tolerance` electrons/bohr³ anywhere.
 
-    The waves left out change a spherical density by at most (1/2π²) ∫_G^∞ |ρ(G′)| G′² dG′. A GGA feels that ripple at
-    the nucleus, where a pseudo-density is nearly zero. The atom is modelled by filling the first shells of each l with
-    the valence electrons of that l.
+    The waves left out change a spherical density by at most (1/2π²) ∫_G^∞ |ρ(G′)| G′² dG′.
     """
     largest = max(max(shell.exponents) for shell in species.shells)
     wave_G = np.linspace(0, np.sqrt(200 * largest), 1000)
-    density_G = np.zeros_like(wave_G)
-    for l, electrons in enumerate(species.pseudopotential[0]):
-        for shell in (shell for shell in species.shells if shell.l == l):
-            filling = min(electrons, 4 * l + 2)
-            electrons -= filling
-            # ∫ r^(2l+2) e^(−βr²) j_0(Gr) dr for each pair of primitives
-            beta_p = np.add.outer(shell.exponents, shell.exponents).ravel()
-            weight_p = np.outer(shell.radial_coefficients, shell.radial_coefficients).ravel()
-            weight_p *= gamma(l + 1.5) / (2 * beta_p ** (l + 1.5))
-            density_G += filling * hyp1f1(l + 1.5, 1.5, -(wave_G[:, None] ** 2) / (4 * beta_p)) @ weight_p
-    tail_G = np.cumsum((abs(density_G) * wave_G**2)[::-1])[::-1] * wave_G[1] / (2 * np.pi**2)
+    tail_G = np.cumsum((abs(atomic_density(species, wave_G)) * wave_G**2)[::-1])[::-1] * wave_G[1] / (2 * np.pi**2)
     return float(wave_G[np.argmax(tail_G < tolerance)] ** 2 / 2)

@@ -19,7 +19,6 @@ from aiida_gbse.lattice.cell import bloch_sum
 from aiida_gbse.lattice.kgrid import FftHalfGrid
 from aiida_gbse.meanfield.scf.cycles import ScfKPoints, ScfLoop, Solution
 from aiida_gbse.meanfield.scf.fock_exchange import FockExchange
-from aiida_gbse.meanfield.scf.functional import Functional
 from aiida_gbse.symmetry.orbital_rotation import atom_slices, rotated_states
 
 _log = logging.getLogger("aiida_gbse")
@@ -61,31 +60,42 @@ class FockExchangeMatrix:
         cells_Rd = cells_Rd[
             np.argsort(np.linalg.norm(cells_Rd @ local.crystal.lattice_dx, axis=1).round(6), kind="stable")
         ]
-        overlap_RMN, fock_RMN = np.zeros((2, len(cells_Rd), *kept_RMN.shape[1:]))
+        assert local.exchange_correlation_RMN is not None
+        overlap_RMN, fock_RMN, semilocal_RMN, exchange_RMN = all_sRMN = np.zeros(
+            (4, len(cells_Rd), *kept_RMN.shape[1:])
+        )
         where = cell_indices(cells_Rd, local.cells_Rd)
         overlap_RMN[where], fock_RMN[where] = local.overlap_RMN, local.fock_RMN
+        semilocal_RMN[where] = local.exchange_correlation_RMN
         where = cell_indices(cells_Rd, self.cells_Rd)
-        fock_RMN[where[where >= 0]] -= (self.exchange_RMN * kept_RMN)[where >= 0]
+        exchange_RMN[where[where >= 0]] -= (self.exchange_RMN * kept_RMN)[where >= 0]
+        fock_RMN += exchange_RMN
         step = 2 ** np.floor(np.log2(negligible / 30))
-        overlap_RMN, fock_RMN = (np.rint(matrix_RMN / step) * step + 0.0 for matrix_RMN in (overlap_RMN, fock_RMN))
-        return replace(local, cells_Rd=cells_Rd, overlap_RMN=overlap_RMN, fock_RMN=fock_RMN)
+        for matrix_RMN in all_sRMN:
+            matrix_RMN[...] = np.rint(matrix_RMN / step) * step + 0.0
+        return replace(
+            local,
+            cells_Rd=cells_Rd,
+            overlap_RMN=overlap_RMN,
+            fock_RMN=fock_RMN,
+            exchange_correlation_RMN=semilocal_RMN,
+            fock_exchange_RMN=exchange_RMN,
+        )
 
 
 def hybrid_scf(
-    k_points: ScfKPoints, cycles: ScfLoop, box: CoulombBox, residual: float, margin_d: Sequence[int]
+    k_points: ScfKPoints, start: Solution, cycles: ScfLoop, box: CoulombBox, residual: float, margin_d: Sequence[int]
 ) -> tuple[Solution, FockExchangeMatrix]:
-    """The converged solution and its exchange matrix.
+    """The converged solution and its exchange matrix, from a rough PBE solution.
 
     `residual` is ISDF's relative error, and `margin_d` is as in `FockExchange.in_real_space`.
     """
     system, half, occupied = k_points.system, FftHalfGrid(box.kgrid), k_points.occupied
-    _log.info("Starting from PBE")
-    start = cycles.converge(
-        k_points, replace(system, functional=Functional.named("pbe")), system.atomic_density(), roughly=True
-    )
 
     def on_mesh(c_kMn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return rotated_states(system.basis, system.grid.operations, k_points.k_kd, c_kMn, box.kgrid, half.integers_kd)
+        return rotated_states(
+            system.basis, system.model.grid.operations, k_points.k_kd, c_kMn, box.kgrid, half.integers_kd
+        )
 
     def filled(solution: Solution) -> np.ndarray:
         bands = np.count_nonzero(solution.filling_kn.max(axis=0) > 1e-10)
@@ -102,7 +112,7 @@ def hybrid_scf(
     operator = FockExchange.fitted(
         system.basis, box, (start.energy_kn[source_k], c_kMn), occupied, residual, k_points.parallel
     )
-    solution = cycles.converge(k_points, system, start.density_G, (exchange_of(start), exchange_of))
+    solution = cycles.converge(k_points, system.functional, start.density_s, (exchange_of(start), exchange_of))
 
     edges_kMn = solution.c_kMn[:, :, occupied - 1 : occupied + 1]
     outer_kMN = irreducible(operator.on_mesh(filled(solution), beyond=_OUTER))

@@ -1,0 +1,140 @@
+"""The error of a Gaussian basis for the states near the gap, against plane waves in the same potential.
+
+By the variational principle, the n-th band in the basis lies above the n-th in plane waves, by δ_nk ≥ 0. Bands are
+matched by their numbers, so a state that the basis lacks shows as a large δ. A transition's error is δ_c − δ_v, and the
+basis's error is the largest of those between the states near the gap.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_gbse.bands.bloch import DROPPED_ENERGY, diagonalise
+from aiida_gbse.bands.spin import occupied_bands
+from aiida_gbse.lattice.cell import Cell
+from aiida_gbse.lattice.kgrid import KGrid
+from aiida_gbse.meanfield.scf.basis_check.eigensolver import lowest_energies
+from aiida_gbse.meanfield.scf.basis_check.hamiltonian import PlaneWaveHamiltonian
+from aiida_gbse.meanfield.scf.cycles import Solution
+from aiida_gbse.meanfield.scf.kohn_sham import KohnSham
+from aiida_gbse.meanfield.scf.plane_waves import PlaneWaves
+from aiida_gbse.meanfield.scf.potential import Potential
+from aiida_gbse.runtime.parallel import ParallelContext
+from aiida_gbse.settings import Sampling
+from aiida_gbse.symmetry.irreducible_k import irreducible_wedge
+from aiida_gbse.symmetry.space_group import Operation
+from aiida_gbse.units import HARTREE_EV
+
+WINDOW = 1.0 / HARTREE_EV
+"""A state is near the gap if it is this near a band edge, or has a vertical transition this near the direct gap."""
+LEAST_BINDING = 0.6 / HARTREE_EV
+"""A state that lies less far below the vacuum level spreads over the whole box, whose size then sets its energy."""
+
+
+@dataclass(frozen=True, eq=False)
+class BasisCheck:
+    """The bands [k, n] in plane waves and in the basis, in hartree. Those that were not solved are NaN.
+
+    `near_kn` marks the states near the gap, and `bound_kn` those of them that a basis on the crystal can describe.
+    """
+
+    k_kd: np.ndarray
+    occupied: int
+    exact_kn: np.ndarray
+    gaussian_kn: np.ndarray
+    near_kn: np.ndarray
+    bound_kn: np.ndarray
+
+    @property
+    def error(self) -> float:
+        """The largest error of a transition between states near the gap, in hartree."""
+        return self.error_of(self.gaussian_kn, self.near_kn)
+
+    @property
+    def mendable_error(self) -> float:
+        """The same between the bound ones."""
+        return self.error_of(self.gaussian_kn, self.bound_kn)
+
+    @property
+    def has_bound_empty_state(self) -> bool:
+        return bool(self.bound_kn[:, self.occupied :].any())
+
+    def error_of(self, energy_kn: np.ndarray, chosen_kn: np.ndarray) -> float:
+        """The largest |δ_c − δ_v| that these energies have, among the chosen states."""
+        miss_kn, edge = energy_kn - self.exact_kn, self.occupied
+        valence, conduction = miss_kn[:, :edge][chosen_kn[:, :edge]], miss_kn[:, edge:][chosen_kn[:, edge:]]
+        return float(abs(conduction[:, None] - valence).max(initial=0))
+
+    def worst_state(self) -> str:
+        """The state near the gap that the basis describes worst, in words."""
+        k, n = np.unravel_index(
+            np.argmax(np.where(self.near_kn, self.gaussian_kn - self.exact_kn, -1)), self.near_kn.shape
+        )
+        band = f"conduction band {n - self.occupied + 1}" if n >= self.occupied else f"valence band {self.occupied - n}"
+        return f"{band} at k = ({', '.join(f'{x + 0.0:.3g}' for x in self.k_kd[k])})"
+
+
+def check_basis(system: KohnSham, solution: Solution, parallel: ParallelContext) -> BasisCheck:
+    """The check in a solution's potential, at the zone's centre, faces and corners, and at the solution's band edges."""
+    model, potential, occupied = system.model, solution.potential, occupied_bands(system.model.electrons)
+    valence_k, conduction_k = solution.energy_kn[:, occupied - 1], solution.energy_kn[:, occupied]
+    edges_kd = solution.k_kd[[valence_k.argmax(), conduction_k.argmin(), (conduction_k - valence_k).argmin()]]
+    k_kd = _distinct(
+        np.vstack([special_points(model.nuclei, list(model.grid.operations)), edges_kd]), model.grid.operations
+    )
+    fock_kMN = system.fock(k_kd, potential.whole, parallel)
+    gaussian_kn, c_kMn = diagonalise(fock_kMN, system.overlap(k_kd), system.overlap_cutoff)
+    highest = _highest_bound(model.nuclei, potential)
+    count_k = occupied + np.maximum(
+        1, (_near_gap(gaussian_kn, occupied) & (gaussian_kn < highest))[:, occupied:].sum(axis=1)
+    )
+
+    def solve(k: int) -> np.ndarray:
+        hamiltonian = PlaneWaveHamiltonian(PlaneWaves(model, k_kd[k]), system.projectors, potential.whole)
+        return lowest_energies(hamiltonian, hamiltonian.embedded(system.basis, c_kMn[k, :, : count_k[k]]))
+
+    exact_kn = np.full((len(k_kd), min(count_k.max() + 2, system.basis.size)), np.nan)
+    for exact_n, found_n in zip(exact_kn, parallel.map(solve, range(len(k_kd))), strict=True):
+        exact_n[: len(found_n)] = found_n[: len(exact_n)]
+    gaussian_kn = gaussian_kn[:, : exact_kn.shape[1]]
+    bound_kn = _near_gap(exact_kn, occupied) & (exact_kn < highest) & (gaussian_kn < DROPPED_ENERGY)
+    near_kn = bound_kn.copy()
+    near_kn[exact_kn[:, occupied].argmin(), occupied] = near_kn[exact_kn[:, occupied - 1].argmax(), occupied - 1] = True
+    return BasisCheck(k_kd, occupied, exact_kn, gaussian_kn, near_kn, bound_kn)
+
+
+def special_points(crystal: Cell, operations: list[Operation]) -> np.ndarray:
+    """The irreducible k [k, d] that equal −k, and the corners of a hexagonal zone."""
+    is_hexagonal_d = np.array(KGrid.for_crystal(Sampling(spacing=1e3), crystal, "").shape) == 3
+    halves_kd = irreducible_wedge(KGrid((2,) * crystal.dimension), operations)[0]
+    if not is_hexagonal_d.any():
+        return halves_kd
+    thirds_kd = irreducible_wedge(KGrid(tuple(np.where(is_hexagonal_d, 3, 2))), operations)[0]
+    # The corners are the points farthest from the axis.
+    folds_nd = KGrid((3,) * crystal.dimension).integers_kd - 1
+    length_k = np.linalg.norm((thirds_kd[:, None] * is_hexagonal_d + folds_nd) @ crystal.reciprocal_dx, axis=2).min(
+        axis=1
+    )
+    return np.vstack([halves_kd, thirds_kd[length_k > 0.99 * length_k.max()]])
+
+
+def _distinct(k_kd: np.ndarray, operations: list[Operation] | tuple) -> np.ndarray:
+    """The first of each set of points that symmetry and time reversal make alike."""
+    images_gkd = np.array([sign * k_kd @ operation.on_k_dd for operation in operations for sign in (1, -1)])
+    apart_gkkd = images_gkd[:, :, None] - k_kd
+    is_alike_kk = (abs(apart_gkkd - np.rint(apart_gkkd)).max(axis=3) < 1e-9).any(axis=0)
+    return k_kd[is_alike_kk.argmax(axis=0) == np.arange(len(k_kd))]
+
+
+def _near_gap(energy_kn: np.ndarray, occupied: int) -> np.ndarray:
+    top_k, bottom_k = energy_kn[:, occupied - 1], energy_kn[:, occupied]
+    reach = (bottom_k - top_k).min() + WINDOW
+    lowest_k, highest_k = (
+        np.minimum(top_k.max() - WINDOW, bottom_k - reach),
+        np.maximum(bottom_k.min() + WINDOW, top_k + reach),
+    )
+    return np.hstack([energy_kn[:, :occupied] > lowest_k[:, None], energy_kn[:, occupied:] < highest_k[:, None]])
+
+
+def _highest_bound(crystal: Cell, potential: Potential) -> float:
+    return np.inf if crystal.dimension == 3 else -abs(potential.vacuum_step) / 2 - LEAST_BINDING

@@ -1,0 +1,122 @@
+"""The Kohn-Sham Hamiltonian at one k in a complete basis, which owes nothing to the Gaussians of the SCF.
+
+The basis is the plane waves up to the orbitals' limit, and the spheres' hard functions b less their waves up to that
+limit: u = b − Σ_G |G⟩⟨G|b⟩. The u stand for the very many further waves that a hard pseudopotential would need. They
+are orthogonal to the plane waves, and are combined so that they are orthonormal and the kinetic energy is diagonal.
+
+A vector [g] holds the coefficients c of the waves, then those y of the combined u. With h = X y, its smooth part is
+c − Σ h ⟨G|b⟩, and its hard part Σ h b.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from aiida_gbse.gaussians.basis import Basis
+from aiida_gbse.meanfield.scf.plane_waves import PlaneWaves, hard_parts
+from aiida_gbse.meanfield.scf.potential import LocalOperator
+from aiida_gbse.meanfield.scf.pseudopotential import Projectors
+from aiida_gbse.meanfield.scf.spheres.sphere import Sphere, radial_values
+from aiida_gbse.meanfield.scf.spheres.waves import expanded, overlaps
+
+# A hard function with less than this share of its norm above the limit is left to the plane waves.
+_LEAST_HIGH_PASS = 1e-3
+
+
+class PlaneWaveHamiltonian:
+    """Acts on vectors [n, g] in single precision. `kinetic_g` is its diagonal kinetic energy, in hartree."""
+
+    def __init__(self, waves: PlaneWaves, projectors: Projectors, potential: LocalOperator) -> None:
+        self.waves, self._potential, self._spherical = waves, potential, waves.spherical()
+        model, kinetic_G = waves.model, (self._spherical.q_Gx**2).sum(axis=1) / 2
+        self._kept_aj = [kept_hard_functions(sphere) for sphere in model.sphere_a]
+        self._start_a = np.cumsum([0, *map(len, self._kept_aj)])
+        self._hard_hG = np.empty((self._start_a[-1], len(kinetic_G)), np.complex64)
+        self._atoms = []
+        for sphere, atoms in waves.by_element():
+            smooth_jG, hard_jG = (
+                self._spherical.table(f, sphere.grid, np.float32) for f in (sphere.smooth, sphere.hard)
+            )
+            for a, phase_G in atoms:
+                kept_j = self._kept_aj[a]
+                self._hard_hG[self._own(a)] = (-1j) ** sphere.hard.l_j[kept_j, None] * hard_jG[kept_j] * phase_G.conj()
+                self._atoms.append((a, sphere, smooth_jG, phase_G.astype(np.complex64)))
+
+        self._overlap_hh = np.eye(len(self._hard_hG)) - gram(self._hard_hG, self._hard_hG)
+        whole = (_kinetic(sphere)[np.ix_(j, j)] for sphere, j in zip(model.sphere_a, self._kept_aj, strict=True))
+        kinetic_hh = block_diag(*whole) - gram(self._hard_hG, self._hard_hG, kinetic_G)
+        size_y, x_hy = np.linalg.eigh(self._overlap_hh)
+        x_hy = x_hy[:, size_y > _LEAST_HIGH_PASS / 2] / np.sqrt(size_y[size_y > _LEAST_HIGH_PASS / 2])
+        kinetic_y, turn_yy = np.linalg.eigh(x_hy.conj().T @ kinetic_hh @ x_hy)
+        self._x_hy, self.kinetic_g = x_hy @ turn_yy, np.append(kinetic_G, kinetic_y).astype(np.float32)
+
+        self._coupling_pp = projectors.coupling_pp
+        self._projector_pG = projectors.on_waves(self._spherical.q_Gx).astype(np.complex64)
+        self._projector_pG /= np.sqrt(model.grid.volume)
+        self._projector_ph = self._projectors_above_limit(projectors)
+
+    def __call__(self, x_ng: np.ndarray) -> np.ndarray:
+        """H x, in hartree."""
+        c_nG, y_ny = np.split(x_ng, [self._hard_hG.shape[1]], axis=1)
+        h_nh = y_ny @ self._x_hy.T
+        smooth_nG = c_nG - h_nh.astype(np.complex64) @ self._hard_hG
+        out_nG, out_nh = self.waves.applied(self._potential.grid_i, smooth_nG), np.zeros_like(h_nh)
+        for a, sphere, table_jG, phase_G in self._atoms:
+            count, l_j = len(table_jG), sphere.smooth.l_j
+            used_j = np.append(np.arange(count), count + self._kept_aj[a])
+            own_nj = np.hstack([overlaps(table_jG, l_j, phase_G, smooth_nG), h_nh[:, self._own(a)]])
+            acted_nj = own_nj @ self._potential.sphere_ajj[a][np.ix_(used_j, used_j)]
+            out_nG += expanded(table_jG, l_j, phase_G, acted_nj[:, :count])
+            out_nh[:, self._own(a)] = acted_nj[:, count:]
+        out_nh -= (out_nG.conj() @ self._hard_hG.T).conj()
+        acted_np = ((c_nG.conj() @ self._projector_pG.T).conj() + h_nh @ self._projector_ph.T) @ self._coupling_pp
+        out_nG += acted_np.astype(np.complex64) @ self._projector_pG
+        out_ny = (out_nh + acted_np @ self._projector_ph.conj()) @ self._x_hy.conj()
+        return np.hstack([out_nG, out_ny.astype(np.complex64)]) + self.kinetic_g * x_ng
+
+    def embedded(self, basis: Basis, c_Mn: np.ndarray | None = None) -> np.ndarray:
+        """The vectors [M, g] of a basis's Bloch sums, or those [n, g] of their combinations `c_Mn`."""
+        waves = (
+            self._spherical if basis.l_s.max() <= self._spherical.highest_l else self.waves.spherical(basis.l_s.max())
+        )
+        h_Mh = np.hstack(
+            [all_Mj[:, j] for all_Mj, j in zip(hard_parts(self.waves.model, basis), self._kept_aj, strict=True)]
+        )
+        y_My = h_Mh @ (self._overlap_hh @ self._x_hy).conj()
+        x_Mg = np.hstack([self.waves.transforms(basis, waves, np.complex64), y_My.astype(np.complex64)])
+        return x_Mg if c_Mn is None else c_Mn.T.astype(np.complex64) @ x_Mg
+
+    def _own(self, atom: int) -> slice:
+        return slice(*self._start_a[atom : atom + 2])
+
+    def _projectors_above_limit(self, projectors: Projectors) -> np.ndarray:
+        """⟨p | u⟩ as [p, h]. A projector that reaches another atom is too soft to have waves above the limit."""
+        gaussians, below_ph = projectors.gaussians, gram(self._projector_pG, self._hard_hG)
+        above_ph = np.zeros_like(below_ph)
+        for s, (a, shell, (i, norm)) in enumerate(
+            zip(gaussians.atom_s, gaussians.shells, projectors.factors, strict=True)
+        ):
+            sphere, block = self.waves.model.sphere_a[a], (slice(*gaussians.offset_s[s : s + 2]), self._own(a))
+            f_r = norm * sphere.grid.r_r ** (2 * i) * radial_values(shell, sphere.grid.r_r)
+            above_ph[block] = sphere.hard.coefficients(shell.l, f_r, sphere.grid)[self._kept_aj[a]].T - below_ph[block]
+        return above_ph
+
+
+def kept_hard_functions(sphere: Sphere) -> np.ndarray:
+    """The numbers of the sphere's hard functions that the plane waves cannot stand for."""
+    low_pass = (np.repeat(sphere.low_pass(l, f).diagonal(), 2 * l + 1) for l, f in enumerate(sphere.hard.radial_lnr))
+    return np.flatnonzero(1 - np.concatenate(list(low_pass)) > _LEAST_HIGH_PASS)
+
+
+def gram(left_ng: np.ndarray, right_mg: np.ndarray, weight_g: np.ndarray | None = None) -> np.ndarray:
+    """Σ_g left* weight right as [n, m], summed in double precision with no whole copy of either."""
+    total_nm = np.zeros((len(left_ng), len(right_mg)), complex)
+    for some in (slice(start, start + 2048) for start in range(0, left_ng.shape[1], 2048)):
+        weighted_ng = left_ng[:, some].conj().astype(complex) * (1 if weight_g is None else weight_g[some])
+        total_nm += weighted_ng @ right_mg[:, some].astype(complex).T
+    return total_nm
+
+
+def _kinetic(sphere: Sphere) -> np.ndarray:
+    """−∇²/2 between all of a sphere's hard functions."""
+    by_l = enumerate(sphere.hard.radial_lnr)
+    return block_diag(*(np.kron(sphere.grid.laplacian(l, f_nr) / 2, np.eye(2 * l + 1)) for l, f_nr in by_l))

@@ -1,0 +1,134 @@
+"""The choice of what to add to a basis, in a fixed potential.
+
+S and H are computed once between all orbitals and all candidates. Any choice of candidates then costs one small
+eigenvalue problem at each k of the check. The one that gains most for its cost is added, again and again, until the
+error is small enough. Last, those that later ones have made needless are taken out.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+
+from aiida_gbse.bands.bloch import diagonalise
+from aiida_gbse.meanfield.scf.basis_check.candidates import Addition, extended
+from aiida_gbse.meanfield.scf.basis_check.check import BasisCheck
+from aiida_gbse.meanfield.scf.basis_check.hamiltonian import PlaneWaveHamiltonian, gram
+from aiida_gbse.meanfield.scf.kohn_sham import KohnSham
+from aiida_gbse.meanfield.scf.plane_waves import PlaneWaves
+from aiida_gbse.meanfield.scf.potential import LocalOperator
+from aiida_gbse.runtime.parallel import ParallelContext, chunked, single_threaded
+
+LEAST_OVERLAP = 1e-5
+"""No addition may take an eigenvalue of S below this, or below half of the smallest that the basis began with."""
+ORBITALS_AT_A_TIME = 32
+# The exponent, in 1/bohr², at which a function's reach doubles its cost in the later stages.
+_DIFFUSE = 0.1
+# The least share of the misfit that a step must remove.
+_LEAST_GAIN, _MOST_STEPS = 0.02, 16
+
+
+def choose_additions(
+    system: KohnSham,
+    potential: LocalOperator,
+    check: BasisCheck,
+    offered: Sequence[Addition],
+    target: float,
+    parallel: ParallelContext,
+) -> list[Addition]:
+    """Those of the offered additions that bring the error down to `target` hartree, or as near to it as they can."""
+    everything, (own_M, *offered_cM) = extended(system.basis, offered)
+
+    def matrices(k: int) -> tuple[np.ndarray, np.ndarray]:
+        hamiltonian = PlaneWaveHamiltonian(PlaneWaves(system.model, check.k_kd[k]), system.projectors, potential)
+        x_Mg = hamiltonian.embedded(everything)
+        fock_MN = np.zeros((len(x_Mg),) * 2, complex)
+        for some in chunked(range(len(x_Mg)) if check.bound_kn[k].any() else (), ORBITALS_AT_A_TIME):
+            fock_MN[: some.stop, some] = gram(x_Mg[: some.stop], hamiltonian(x_Mg[some]))
+        return gram(x_Mg, x_Mg), np.triu(fock_MN) + np.triu(fock_MN, 1).conj().T
+
+    overlap_kMN, fock_kMN = map(np.array, zip(*parallel.map(matrices, range(len(check.k_kd))), strict=True))
+    trials = _Trials(check, overlap_kMN, fock_kMN, own_M, offered_cM, system.overlap_cutoff)
+    cost_c = np.array([one.size * (1 + (_DIFFUSE / one.shell.exponents[0]) ** 1.5) for one in offered])
+    with single_threaded():
+        chosen = trials.greedy(cost_c, target)
+        reached = max(target, trials.error(chosen))
+        for c in sorted(chosen, key=lambda c: -cost_c[c]):
+            if trials.error(fewer := [other for other in chosen if other != c]) <= reached:
+                chosen = fewer
+    return [offered[c] for c in sorted(chosen)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Trials:
+    """S and H between all functions. `own_M` numbers the basis's, and `offered_cM[c]` those of candidate c."""
+
+    check: BasisCheck
+    overlap_kMN: np.ndarray
+    fock_kMN: np.ndarray
+    own_M: np.ndarray
+    offered_cM: list[np.ndarray]
+    overlap_cutoff: float
+
+    def greedy(self, cost_c: np.ndarray, target: float) -> list[int]:
+        """The numbers of the candidates, in the order in which they were taken."""
+        chosen: list[int] = []
+        floor = max(min(LEAST_OVERLAP, self._least_overlap([]) / 2), 2 * self.overlap_cutoff)
+        left = set(range(len(cost_c)))
+        while len(chosen) < _MOST_STEPS and self.error(chosen) > target:
+            bands, gain_c = self._bands(chosen), np.zeros(len(cost_c))
+            misfit = self._misfit(bands[0])
+            for c in left:
+                gain_c[c] = 1 - self._misfit(self._with_one_more(chosen, bands, c)) / misfit
+            for c in np.argsort(-(gain_c / np.sqrt(cost_c)).round(6), kind="stable").tolist():
+                if gain_c[c] > _LEAST_GAIN:
+                    left.remove(c)
+                    if self._least_overlap([*chosen, c]) > floor:
+                        chosen.append(c)
+                        break
+            else:
+                break
+        return chosen
+
+    def error(self, chosen: list[int]) -> float:
+        """The basis's error with these candidates, in hartree."""
+        return self.check.error_of(self._bands(chosen)[0][:, : self.check.exact_kn.shape[1]], self.check.bound_kn)
+
+    def _misfit(self, energy_kn: np.ndarray) -> float:
+        """The norm of δ over the states near the gap. Unlike the error, it falls with every function that is added."""
+        miss_kn = energy_kn[:, : self.check.exact_kn.shape[1]] - self.check.exact_kn
+        return float(np.linalg.norm(miss_kn[self.check.bound_kn]))
+
+    def _functions(self, chosen: list[int]) -> np.ndarray:
+        return np.concatenate([self.own_M, *(self.offered_cM[c] for c in chosen)])
+
+    def _bands(self, chosen: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        used_M = self._functions(chosen)
+        block = (slice(None), used_M[:, None], used_M)
+        return diagonalise(self.fock_kMN[block], self.overlap_kMN[block], self.overlap_cutoff)
+
+    def _least_overlap(self, chosen: list[int]) -> float:
+        """The least eigenvalue of S, but for as many as the basis itself loses to linear dependence."""
+        size_kn, own_kn = (
+            np.linalg.eigvalsh(self.overlap_kMN[:, M[:, None], M]) for M in (self._functions(chosen), self.own_M)
+        )
+        return float(size_kn[np.arange(len(size_kn)), (own_kn < self.overlap_cutoff).sum(axis=1)].min())
+
+    def _with_one_more(self, chosen: list[int], bands: tuple[np.ndarray, np.ndarray], c: int) -> np.ndarray:
+        """The bands [k, n] with candidate c too. It is made orthogonal to the present states, in which H is diagonal."""
+        used_M, new_m, count = self._functions(chosen), self.offered_cM[c], self.check.exact_kn.shape[1]
+        lowered_kn = bands[0][:, :count].copy()
+        for k in np.flatnonzero(self.check.bound_kn.any(axis=1)):
+            energy_n, c_Mn = bands[0][k], bands[1][k]
+            s_nm, h_nm = (
+                c_Mn.conj().T @ a_kMN[k][np.ix_(used_M, new_m)] for a_kMN in (self.overlap_kMN, self.fock_kMN)
+            )
+            size_m, x_mm = np.linalg.eigh(self.overlap_kMN[k][np.ix_(new_m, new_m)] - s_nm.conj().T @ s_nm)
+            x_mm = x_mm[:, size_m > LEAST_OVERLAP] / np.sqrt(size_m[size_m > LEAST_OVERLAP])
+            across_nm = h_nm - energy_n[:, None] * s_nm
+            own_mm = self.fock_kMN[k][np.ix_(new_m, new_m)] - s_nm.conj().T @ across_nm - h_nm.conj().T @ s_nm
+            border_nm = across_nm @ x_mm
+            whole_nn = np.block([[np.diag(energy_n), border_nm], [border_nm.conj().T, x_mm.conj().T @ own_mm @ x_mm]])
+            lowered_kn[k] = eigh(whole_nn, eigvals_only=True, check_finite=False)[:count]
+        return lowered_kn

@@ -1,0 +1,101 @@
+"""All that is settled before an SCF starts: the cell, the species, the k grid and the discretisation."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from ase import Atoms
+
+from aiida_gbse.bands.gaps import refuse_odd_electrons
+from aiida_gbse.gaussians.basis import Basis, BasisSet
+from aiida_gbse.lattice.cell import Cell
+from aiida_gbse.lattice.kgrid import KGrid
+from aiida_gbse.meanfield.inputs.scf_kgrid import scf_kgrid, symmetric_kgrid
+from aiida_gbse.meanfield.inputs.structure import crystal_for_scf
+from aiida_gbse.meanfield.scf.discretisation import density_model, least_cutoff, low_cutoff_warnings
+from aiida_gbse.meanfield.scf.functional import Functional
+from aiida_gbse.meanfield.scf.gth import Species, choose_species
+from aiida_gbse.meanfield.scf.kohn_sham import OVERLAP_CUTOFF, KohnSham
+from aiida_gbse.settings import ScfInput
+from aiida_gbse.units import HARTREE_EV
+
+
+@dataclass(frozen=True)
+class Precision:
+    """What a protocol sets.
+
+    These are the spacing of k in 1/Å, the least cutoff in hartree, the norm of the waves that a smoothed orbital may
+    lose, the basis's largest error in eV, and the relative error of the pair densities in Fock exchange.
+    """
+
+    spacing: float
+    least_cutoff: float
+    loss: float
+    basis_error_ev: float
+    pair_error: float
+
+
+_PRECISION = {
+    "fast": Precision(0.5, 65, 2e-4, 0.1, 6e-3),
+    "balanced": Precision(0.35, 80, 1.5e-4, 0.03, 3e-3),
+    "stringent": Precision(0.25, 110, 1e-4, 0.015, 1.5e-3),
+}
+# By dimension: exchange extends as far as the density matrix does, so a hybrid needs a denser k grid.
+_HYBRID_SPACING = {1: 0.7, 2: 0.5, 3: 0.7}
+
+
+@dataclass(frozen=True, eq=False)
+class ScfPlan:
+    """`system` has the first basis. `automatic` are the elements whose basis the user left open.
+
+    `changes` says what was done to the structure, and `warnings` has the other remarks.
+    """
+
+    system: KohnSham
+    species: dict[str, Species]
+    automatic: frozenset[str]
+    mesh: KGrid
+    precision: Precision
+    changes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(cls, atoms: Atoms, settings: ScfInput, basis: BasisSet | None = None) -> Self:
+        """The plan for a structure. `basis` overrides `settings.basis`. What cannot be run is refused."""
+        crystal, changes = crystal_for_scf(atoms, settings.dimension, settings.keep_cell)
+        warnings: tuple[str, ...] = ()
+        if atoms.get_initial_magnetic_moments().any():
+            warnings += ("The structure's magnetic moments were ignored: the SCF is closed-shell.",)
+        precision, functional = _PRECISION[settings.protocol], Functional.named(settings.functional or "pbe")
+        spacing = precision.spacing * (_HYBRID_SPACING[crystal.dimension] if functional.fock else 1)
+        mesh = scf_kgrid(crystal, settings.kgrid, spacing)
+        named = _named_bases(crystal, settings, basis)
+        family = functional.pseudopotential_family
+        species = {s: choose_species(s, settings.protocol, family, named[s], settings.pseudo) for s in named}
+        refuse_odd_electrons(crystal, sum(species[symbol].valence for symbol in crystal.symbols))
+
+        if settings.cutoff is None:
+            cutoff, too_low = least_cutoff(crystal, species, precision.least_cutoff, precision.loss), ()
+        else:
+            cutoff, too_low = settings.cutoff / HARTREE_EV, low_cutoff_warnings(crystal, species, settings.cutoff)
+        first = Basis.from_set(crystal, {s: sorted(one.shells, key=lambda x: x.l) for s, one in species.items()})
+        model = density_model(first, species, cutoff)
+        if functional.fock and (symmetric := symmetric_kgrid(mesh, model.grid.operations)) != mesh:
+            mesh = symmetric
+            if settings.kgrid:
+                warnings += (
+                    f"mean_field.kgrid was raised to {list(mesh)}: Fock exchange needs the crystal's symmetry.",
+                )
+        system = KohnSham(first, model, functional, settings.overlap_cutoff or OVERLAP_CUTOFF)
+        automatic = frozenset(symbol for symbol, one in named.items() if one is None)
+        return cls(system, species, automatic, KGrid(mesh), precision, changes, (*warnings, *too_low))
+
+    def with_basis(self, basis: Basis) -> KohnSham:
+        return replace(self.system, basis=basis)
+
+
+def _named_bases(crystal: Cell, settings: ScfInput, basis: BasisSet | None) -> dict[str, BasisSet | str | None]:
+    """For each element, what the user gave as its basis, or None."""
+    given, symbols = settings.basis, sorted(set(crystal.symbols))
+    if basis is not None:
+        return dict.fromkeys(symbols, basis)
+    return {symbol: given.get(symbol) if isinstance(given, dict) else given for symbol in symbols}
