@@ -15,6 +15,7 @@ of the grid; here the orbitals are made once, at the irreducible k.
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.special import erfc
@@ -28,7 +29,7 @@ from aiida_gbse.meanfield.open_shells import magnetic_hint
 from aiida_gbse.meanfield.scf.functional import Functional
 from aiida_gbse.meanfield.scf.kohn_sham import KohnSham
 from aiida_gbse.meanfield.scf.plane_waves import PlaneWaves, States
-from aiida_gbse.meanfield.scf.potential import Potential
+from aiida_gbse.meanfield.scf.potential import DensityModel, Potential
 from aiida_gbse.runtime.parallel import ParallelContext, chunked
 from aiida_gbse.symmetry.irreducible_k import irreducible_wedge
 from aiida_gbse.units import HARTREE_EV
@@ -37,16 +38,17 @@ _log = logging.getLogger("aiida_gbse")
 
 CONVERGED, ROUGHLY_CONVERGED = 2e-6, 5e-4
 """Limits on the residual's norm, √((Δρ | v | Δρ) / electrons), which is about the error of a level in hartree."""
+MAX_CYCLES = 60
 _SMEARING = 0.02 / HARTREE_EV
 """Keeps a metal's cycles steady until it can be recognised, and is far too narrow to smear across a usable gap."""
-_MIXING, _HISTORY = 0.6, 12
+_MIXING, _HISTORY, _FIRST_RESIDUAL = 0.6, 12, 1e-2
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """The bands at the irreducible k in one local potential, their fillings from 0 to 2, and their density [s].
 
-    All is in atomic units. `gap` is the indirect gap over these k.
+    All is in atomic units. `gap` is the indirect gap over these k. A solution in plane waves has an empty `c_kMn`.
     """
 
     k_kd: np.ndarray
@@ -58,6 +60,16 @@ class Solution:
     gap: float
 
 
+class BandSolver(Protocol):
+    """What the cycles need of a basis: a model of the density, the weights of the irreducible k, and the bands."""
+
+    model: DensityModel
+    weight_k: np.ndarray
+
+    def solve(self, potential: Potential, exchange_knn: np.ndarray | float = 0.0, residual: float = 0.0) -> Solution:
+        """The bands and the density. `residual` is that of the last cycle, and tells how exact they need to be."""
+
+
 class ScfKPoints:
     """The irreducible k of the SCF, each with its canonically orthonormalised orbitals X[k][M, n].
 
@@ -67,6 +79,7 @@ class ScfKPoints:
 
     def __init__(self, system: KohnSham, kgrid: KGrid, parallel: ParallelContext, spare: float) -> None:
         self.system, self.parallel, self.occupied = system, parallel, occupied_bands(system.model.electrons)
+        self.model = system.model
         self.k_kd, self.weight_k = irreducible_wedge(kgrid, system.model.grid.operations)
         x_kMn, eigenvalue_kn, dropped_k = canonical_orthogonalisation(system.overlap(self.k_kd), system.overlap_cutoff)
         self.x_kMn = [x_Mn[:, dropped:] for x_Mn, dropped in zip(x_kMn, dropped_k, strict=True)]
@@ -87,9 +100,9 @@ class ScfKPoints:
             matrix_nn[: x_Mn.shape[1], : x_Mn.shape[1]] = x_Mn.conj().T @ matrix_MN @ x_Mn
         return matrix_knn
 
-    def solve(self, potential: Potential, exchange_knn: np.ndarray | float = 0.0) -> Solution:
+    def solve(self, potential: Potential, exchange_knn: np.ndarray | float = 0.0, residual: float = 0.0) -> Solution:
         """The bands and the density in a local potential, less a hybrid's orthonormalised K[k, n, n]."""
-        model, rest_knn = self.system.model, self._fixed_knn - exchange_knn
+        rest_knn = self._fixed_knn - exchange_knn
         energy_kn, u_knn = np.full(rest_knn.shape[:2], DROPPED_ENERGY), np.zeros_like(rest_knn)
         c_kMn = np.zeros_like(rest_knn)
 
@@ -99,20 +112,14 @@ class ScfKPoints:
             energy_kn[k, :n], u_knn[k, :n, :n] = np.linalg.eigh(fock_nn)
             c_kMn[k] = self.x_kMn[k] @ u_knn[k, :n]
 
-        def density(k: int) -> list[np.ndarray]:
-            filled, (waves, orbitals) = np.count_nonzero(filling_kn[k] > 1e-10), self._orbitals(k)
-            share_n = np.sqrt(self.weight_k[k] * filling_kn[k, :filled])
-            states = orbitals.combined(u_knn[k, : self.x_kMn[k].shape[1], :filled] * share_n)
-            in_spheres = [(own_nj.conj().T @ own_nj).real.astype(float) for own_nj in states.sphere_anj]
-            return [waves.density(states.smooth_nG), *in_spheres]
+        def filled_states(k: int, share_n: np.ndarray) -> tuple[PlaneWaves, States]:
+            waves, orbitals = self._orbitals(k)
+            return waves, orbitals.combined(u_knn[k, : self.x_kMn[k].shape[1], : len(share_n)] * share_n)
 
         self.parallel.map(diagonalise, range(len(self.k_kd)))
-        gap = float(energy_kn[:, self.occupied].min() - energy_kn[:, self.occupied - 1].max())
-        filling_kn = self._fillings(energy_kn, gap)
-        totals = [np.zeros(model.grid.points), *(np.zeros((sphere.size,) * 2) for sphere in model.sphere_a)]
-        for some in chunked(range(len(self.k_kd)), 2 * self.parallel.threads):
-            totals = [sum(parts) for parts in zip(totals, *self.parallel.map(density, some), strict=True)]
-        return Solution(self.k_kd, potential, energy_kn, c_kMn, filling_kn, model.density(totals[0], totals[1:]), gap)
+        gap, filling_kn = fillings(energy_kn, self.weight_k, self.occupied)
+        density_s = summed_density(self, filling_kn, filled_states, self.parallel)
+        return Solution(self.k_kd, potential, energy_kn, c_kMn, filling_kn, density_s, gap)
 
     def _made_orbitals(self, k: int) -> tuple[PlaneWaves, States]:
         waves = PlaneWaves(self.system.model, self.k_kd[k])
@@ -121,18 +128,40 @@ class ScfKPoints:
     def _orbitals(self, k: int) -> tuple[PlaneWaves, States]:
         return self._stored[k] if k < len(self._stored) else self._made_orbitals(k)
 
-    def _fillings(self, energy_kn: np.ndarray, gap: float) -> np.ndarray:
-        """f[k, n]: whole bands if there is a gap, and else Gaussian smearing about a Fermi level found by bisection."""
-        if gap > SMALLEST_GAP:
-            filling_n = np.where(np.arange(energy_kn.shape[1]) < self.occupied, float(SPIN_DEGENERACY), 0.0)
-            return np.broadcast_to(filling_n, energy_kn.shape)
-        low, high = energy_kn.min(), energy_kn[energy_kn < DROPPED_ENERGY].max()
-        for _ in range(60):
-            level = (low + high) / 2
-            filling_kn = SPIN_DEGENERACY / 2 * erfc((energy_kn - level) / _SMEARING)
-            too_few = self.weight_k @ filling_kn.sum(axis=1) < SPIN_DEGENERACY * self.occupied
-            low, high = (level, high) if too_few else (low, level)
-        return filling_kn
+
+def fillings(energy_kn: np.ndarray, weight_k: np.ndarray, occupied: int) -> tuple[float, np.ndarray]:
+    """The gap, and f[k, n]: whole bands if there is a gap, and else Gaussian smearing about the Fermi level."""
+    gap = float(energy_kn[:, occupied].min() - energy_kn[:, occupied - 1].max())
+    if gap > SMALLEST_GAP:
+        filling_n = np.where(np.arange(energy_kn.shape[1]) < occupied, float(SPIN_DEGENERACY), 0.0)
+        return gap, np.broadcast_to(filling_n, energy_kn.shape)
+    low, high = energy_kn.min(), energy_kn[energy_kn < DROPPED_ENERGY].max()
+    for _ in range(60):
+        level = (low + high) / 2
+        filling_kn = SPIN_DEGENERACY / 2 * erfc((energy_kn - level) / _SMEARING)
+        too_few = weight_k @ filling_kn.sum(axis=1) < SPIN_DEGENERACY * occupied
+        low, high = (level, high) if too_few else (low, level)
+    return gap, filling_kn
+
+
+def summed_density(
+    solver: BandSolver,
+    filling_kn: np.ndarray,
+    filled_states: Callable[[int, np.ndarray], tuple[PlaneWaves, States]],
+    parallel: ParallelContext,
+) -> np.ndarray:
+    """The density [s]. `filled_states` takes a k's number and factors [n] to its lowest states times those factors."""
+
+    def at(k: int) -> list[np.ndarray]:
+        waves, states = filled_states(k, np.sqrt(solver.weight_k[k] * filling_kn[k, filling_kn[k] > 1e-10]))
+        in_spheres = [(own_nj.conj().T @ own_nj).real.astype(float) for own_nj in states.sphere_anj]
+        return [waves.density(states.smooth_nG), *in_spheres]
+
+    model = solver.model
+    totals = [np.zeros(model.grid.points), *(np.zeros((sphere.size,) * 2) for sphere in model.sphere_a)]
+    for some in chunked(range(len(filling_kn)), 2 * parallel.threads):
+        totals = [sum(parts) for parts in zip(totals, *parallel.map(at, some), strict=True)]
+    return model.density(totals[0], totals[1:])
 
 
 @dataclass(frozen=True)
@@ -144,20 +173,20 @@ class ScfLoop:
 
     def converge(
         self,
-        k_points: ScfKPoints,
+        k_points: BandSolver,
         functional: Functional,
         density_s: np.ndarray,
         exchange: tuple[np.ndarray, Callable[[Solution], np.ndarray]] | None = None,
-        roughly: bool = False,
+        tolerance: float = CONVERGED,
+        refuses: bool = True,
     ) -> Solution:
         """The self-consistent solution, from a first density [s].
 
         For a hybrid, `exchange` is the first K[k, n, n] and the function that gives K from a solution. A metal is
-        refused as soon as it is evident. With `roughly`, the solution is only a start for another loop, and is never
-        refused.
+        refused as soon as it is evident. Unless it `refuses`, the last solution is returned whatever it is.
         """
-        model, size = k_points.system.model, len(density_s)
-        weight_s, inputs, residuals = model.weight_s, [density_s], []
+        model, size = k_points.model, len(density_s)
+        weight_s, inputs, residuals, error = model.weight_s, [density_s], [], _FIRST_RESIDUAL
         if exchange:
             first_knn, exchange_of = exchange
             inputs = [np.append(density_s, first_knn)]
@@ -166,25 +195,25 @@ class ScfLoop:
             )
         for cycle in range(1, self.most + 1):
             exchange_knn = inputs[-1][size:].reshape(first_knn.shape) if exchange else 0.0
-            solution = k_points.solve(model.potential(inputs[-1][:size], functional), exchange_knn)
+            solution = k_points.solve(model.potential(inputs[-1][:size], functional), exchange_knn, error)
             residuals.append(np.append(solution.density_s, exchange_of(solution) if exchange else []) - inputs[-1])
             error, gap = float(np.linalg.norm(weight_s * residuals[-1])), solution.gap
             _log.info("SCF cycle %d: residual %.1e, gap on the mesh %.3f eV", cycle, error, gap * HARTREE_EV)
-            if roughly and (error < ROUGHLY_CONVERGED or cycle == self.most):
+            if not refuses and (error < tolerance or cycle == self.most):
                 return solution
-            if gap < SMALLEST_GAP and (error < ROUGHLY_CONVERGED or cycle == self.most >= 20):
+            if refuses and gap < SMALLEST_GAP and (error < ROUGHLY_CONVERGED or cycle == self.most >= 20):
                 raise MetalError(
                     f"{model.nuclei.formula} is a metal or a semimetal with {functional.name}: its gap "
                     f"on the SCF's k grid is {gap * HARTREE_EV:.3f} eV. Only insulators and semiconductors are "
                     "supported. Check the structure, or bring a mean field that opens a gap."
                     + magnetic_hint(model.nuclei.symbols)
                 )
-            if error < CONVERGED:
+            if error < tolerance and gap >= SMALLEST_GAP:
                 return solution
             inputs, residuals = inputs[-_HISTORY:], residuals[-_HISTORY:]
             inputs.append(_pulay_step(np.array(inputs), np.array(residuals), weight_s, self.mixing or _MIXING))
         raise ScfConvergenceError(
-            f"The SCF did not converge in {self.most} cycles: its residual is {error:.0e}, above {CONVERGED:.0e}. "
+            f"The SCF did not converge in {self.most} cycles: its residual is {error:.0e}, above {tolerance:.0e}. "
             "Raise mean_field.max_cycles, lower mean_field.mixing, or check the structure."
             + magnetic_hint(model.nuclei.symbols)
         )

@@ -1,6 +1,6 @@
 """All that is settled before an SCF starts: the cell, the species, the k grid and the discretisation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 from ase import Atoms
@@ -88,9 +88,6 @@ class ScfPlan:
         system = KohnSham(first, model, functional, settings.overlap_cutoff or OVERLAP_CUTOFF)
         automatic = frozenset(symbol for symbol, one in named.items() if one is None)
         return cls(system, species, automatic, KGrid(mesh), precision, changes, (*warnings, *too_low))
-
-    def with_basis(self, basis: Basis) -> KohnSham:
-        return replace(self.system, basis=basis)
 
 
 def _named_bases(crystal: Cell, settings: ScfInput, basis: BasisSet | None) -> dict[str, BasisSet | str | None]:

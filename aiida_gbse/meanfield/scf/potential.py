@@ -27,7 +27,7 @@ from aiida_gbse.symmetry.symmetrize_cell import atom_images
 
 _Y00 = (4 * np.pi) ** -0.5
 # The weight of a sphere's density matrix in the residual's norm, in √hartree.
-_SPHERE_WEIGHT = 0.3
+_SPHERE_WEIGHT = 0.05
 
 
 @dataclass(frozen=True, eq=False)

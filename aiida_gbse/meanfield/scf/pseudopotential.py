@@ -90,11 +90,20 @@ class Projectors:
         if not self._channels:
             return np.zeros((0, len(q_Gx)), complex)
         square_G, transform_pG = (q_Gx**2).sum(axis=1), fourier_transform(self.gaussians, q_Gx).T
-        for s, (shell, (i, norm)) in enumerate(zip(self.gaussians.shells, self.factors, strict=True)):
-            laguerre_G = eval_genlaguerre(i, shell.l + 0.5, square_G / (4 * shell.exponents[0]))
-            own = slice(*self.gaussians.offset_s[s : s + 2])
-            transform_pG[own] *= norm * factorial(i) / shell.exponents[0] ** i * laguerre_G
+        for s in range(len(self.factors)):
+            transform_pG[slice(*self.gaussians.offset_s[s : s + 2])] *= self.factor_in_waves(s, square_G)
         return transform_pG
+
+    def factor_in_space(self, s: int, square_r: np.ndarray) -> np.ndarray:
+        """Projector s over its Gaussian, at the squared radii."""
+        i, norm = self.factors[s]
+        return norm * square_r**i
+
+    def factor_in_waves(self, s: int, square_q: np.ndarray) -> np.ndarray:
+        """The ratio of their Fourier transforms, at the squared wave vectors."""
+        (i, norm), shell = self.factors[s], self.gaussians.shells[s]
+        alpha = shell.exponents[0]
+        return norm * factorial(i) / alpha**i * eval_genlaguerre(i, shell.l + 0.5, square_q / (4 * alpha))
 
     def on_orbitals(self, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
         """The cells [R, d], and ⟨p in cell 0 | M in cell R⟩ as [R, p, M]."""

@@ -1,8 +1,8 @@
 """The built-in SCF, from a structure to a mean field.
 
-The density is converged on the SCF's k grid, and the basis is checked against plane waves in that potential. An
-automatic basis is then extended, and the density converged again, until it passes. A hybrid does all that with PBE
-first. Last, F(R) is built, and its bands are checked against those computed directly.
+The density is converged on the SCF's k grid, and the basis is checked against plane waves and, if it is automatic,
+extended (`basis_check`). A hybrid does that with PBE first. Last, F(R) is built, and its bands are checked against those
+computed directly.
 """
 
 import logging
@@ -19,7 +19,7 @@ from aiida_gbse.gaussians.basis import BasisSet
 from aiida_gbse.isdf.coulomb import CoulombBox
 from aiida_gbse.meanfield.open_shells import with_closed_shell_checked
 from aiida_gbse.meanfield.scf.basis_check.automatic import converge_with_basis
-from aiida_gbse.meanfield.scf.cycles import ScfLoop
+from aiida_gbse.meanfield.scf.cycles import MAX_CYCLES, ScfLoop
 from aiida_gbse.meanfield.scf.gth import needed_cutoff, spin_orbit_strengths
 from aiida_gbse.meanfield.scf.hybrid import FockExchangeMatrix, hybrid_scf
 from aiida_gbse.meanfield.scf.kohn_sham import KohnSham
@@ -31,7 +31,6 @@ from aiida_gbse.units import HARTREE_EV
 
 _log = logging.getLogger("aiida_gbse")
 
-_MAX_CYCLES = 60
 # Exchange weighs a wave by 1/G², so its grid may leave a large ripple in the density: this, in electrons/bohr³, over
 # the share of Fock exchange.
 _EXCHANGE_RIPPLE, _LEAST_EXCHANGE_CUTOFF = 0.025, 20.0
@@ -57,7 +56,7 @@ def run_scf(
     parallel = replace(parallel, comm=None) if parallel else ParallelContext(1, free_memory())
     with single_threaded():
         plan = ScfPlan.of(atoms, settings, basis)
-        return _run(plan, ScfLoop(settings.max_cycles or _MAX_CYCLES, settings.mixing), settings.cutoff, parallel)
+        return _run(plan, ScfLoop(settings.max_cycles or MAX_CYCLES, settings.mixing), settings.cutoff, parallel)
 
 
 def _run(plan: ScfPlan, cycles: ScfLoop, cutoff_ev: float | None, parallel: ParallelContext) -> MeanField:

@@ -1,5 +1,5 @@
 """How far a Gaussian basis is from a complete one, and what to add to it.
 
-The states near the gap are solved again in plane waves, in the SCF's own potential (`check`). The same Hamiltonian then
-tells what each of some candidate functions would gain (`candidates`), and the most useful ones are added (`mending`).
+The SCF is repeated in plane waves (`plane_wave_scf`), and the states near the gap are compared (`check`). The same
+Hamiltonian tells what each of some functions would gain (`candidates`), and the most useful are added (`mending`).
 """

@@ -1,14 +1,22 @@
-"""The loop around the SCF: converge, check the basis, and extend it while it fails and the user has left it open."""
+"""The SCF with its check, and with the extension of a basis that the user has left open.
+
+An SCF in the first basis is followed by one in plane waves, which is the reference.
+
+- A named basis keeps its own potential. Its error then includes what it does to the density.
+- An automatic basis takes the plane waves' potential, so it has only to describe the bands, and is extended until it does.
+- A hybrid is checked with PBE. It is self-consistent in its basis, so its error is that of PBE in the same way.
+"""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from aiida_gbse.meanfield.scf.basis_check.candidates import Addition, candidates, extended
 from aiida_gbse.meanfield.scf.basis_check.check import LEAST_BINDING, BasisCheck, check_basis
 from aiida_gbse.meanfield.scf.basis_check.mending import choose_additions
+from aiida_gbse.meanfield.scf.basis_check.plane_wave_scf import PlaneWaveKPoints
 from aiida_gbse.meanfield.scf.cost import within_memory
-from aiida_gbse.meanfield.scf.cycles import ScfKPoints, ScfLoop, Solution
+from aiida_gbse.meanfield.scf.cycles import CONVERGED, MAX_CYCLES, ROUGHLY_CONVERGED, ScfKPoints, ScfLoop, Solution
 from aiida_gbse.meanfield.scf.functional import Functional
 from aiida_gbse.meanfield.scf.plan import ScfPlan
 from aiida_gbse.remarks import note
@@ -17,9 +25,10 @@ from aiida_gbse.units import HARTREE_EV
 
 _log = logging.getLogger("aiida_gbse")
 
-_MOST_ROUNDS = 3
-# The share of the tolerance that is aimed at: the potential changes with the basis, and the error with it.
-_AIM = 0.8
+# The residual at which an automatic basis hands over to the plane waves, and at which those stop.
+_HANDOVER, _IN_PLANE_WAVES = 5e-3, 3e-5
+# The share of the tolerance that is aimed at. The bands are checked at a few k only.
+_AIM = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +60,8 @@ class Verdict:
             cause = (
                 f"The basis of {', '.join(named)} was named, and so kept. Leave mean_field.basis out to have it mended."
             )
+        elif self.plan.system.functional.fock:
+            cause = "That was measured with PBE, and includes the basis's effect on the density. Take it as an error bar."
         else:
             cause = "No further function helps without making the basis nearly dependent. Take that as an error bar."
         finding = (
@@ -63,28 +74,38 @@ class Verdict:
 def converge_with_basis(
     plan: ScfPlan, cycles: ScfLoop, parallel: ParallelContext
 ) -> tuple[ScfKPoints, Solution, Verdict]:
-    """The k points and the solution in the final basis. For a hybrid, the solution is a rough one with PBE."""
-    is_start, tolerance = bool(plan.system.functional.fock), plan.precision.basis_error_ev / HARTREE_EV
-    functional, model = Functional.named("pbe") if is_start else plan.system.functional, plan.system.model
-    system, added, offered = plan.system, [], candidates(model, plan.automatic) if plan.automatic else []
-    density_s = None
-    if is_start:
+    """The k points and the solution in the final basis, and its check. A hybrid's solution is a rough one with PBE."""
+    system, is_hybrid, added = plan.system, bool(plan.system.functional.fock), list[Addition]()
+    functional = Functional.named("pbe") if is_hybrid else system.functional
+    offered = candidates(system.model, plan.automatic) if plan.automatic else []
+    parallel, spare = within_memory(plan, system.basis, offered, parallel)
+    if is_hybrid:
         _log.info("Starting from PBE")
-    for rounds in range(_MOST_ROUNDS + 1):
-        allowed, spare = within_memory(plan, system.basis, offered, parallel)
-        k_points = ScfKPoints(system, plan.mesh, allowed, spare)
-        density_s = model.atomic_density() if density_s is None else density_s
-        solution = cycles.converge(k_points, functional, density_s, roughly=is_start)
-        check, density_s = check_basis(system, solution, allowed), solution.density_s
-        _log.info(
-            "Against plane waves, the %d orbitals are off by %.3f eV", system.basis.size, check.error * HARTREE_EV
-        )
-        if check.mendable_error <= tolerance or rounds == _MOST_ROUNDS or not offered:
-            break
-        if not (more := choose_additions(system, solution.potential.whole, check, offered, _AIM * tolerance, allowed)):
-            break
-        _log.info("Adding %s", "; ".join(map(str, more)))
-        del k_points
-        added, offered = added + more, [one for one in offered if one not in more]
-        system = plan.with_basis(extended(plan.system.basis, added)[0])
+    k_points = ScfKPoints(system, plan.mesh, parallel, spare)
+    tolerance = _HANDOVER if plan.automatic else ROUGHLY_CONVERGED if is_hybrid else CONVERGED
+    solution = cycles.converge(k_points, functional, system.model.atomic_density(), None, tolerance, not is_hybrid)
+    del k_points
+
+    _log.info("Converging the density in plane waves")
+    is_final = bool(plan.automatic) and not is_hybrid
+    waves = PlaneWaveKPoints(system, plan.mesh, solution, parallel, spare)
+    in_waves = cycles if is_final else replace(cycles, most=max(cycles.most, MAX_CYCLES))
+    tolerance = _IN_PLANE_WAVES if is_final else ROUGHLY_CONVERGED / 3
+    exact = in_waves.converge(waves, functional, solution.density_s, None, tolerance, is_final)
+    del waves
+    check = check_basis(system, solution, exact.potential, parallel)
+
+    aim = _AIM * plan.precision.basis_error_ev / HARTREE_EV
+    if offered and check.mendable_error > aim:
+        _log.info("Against plane waves, the first basis is off by %.3f eV", check.error * HARTREE_EV)
+        added = choose_additions(system, exact.potential.whole, check, offered, aim, parallel)
+        system = replace(system, basis=extended(system.basis, added)[0])
+        parallel, spare = within_memory(plan, system.basis, [], parallel)
+    k_points = ScfKPoints(system, plan.mesh, parallel, spare if is_hybrid else 0)
+    if is_final:
+        solution = k_points.solve(exact.potential)
+    elif plan.automatic:
+        solution = cycles.converge(k_points, functional, exact.density_s, None, ROUGHLY_CONVERGED, False)
+    check = check.against(system, solution.potential, parallel)
+    _log.info("Against plane waves, the %d orbitals are off by %.3f eV", system.basis.size, check.error * HARTREE_EV)
     return k_points, solution, Verdict(plan, check, added)

@@ -1,11 +1,11 @@
-"""The error of a Gaussian basis for the states near the gap, against plane waves in the same potential.
+"""The error of a Gaussian basis for the states near the gap, against plane waves.
 
-By the variational principle, the n-th band in the basis lies above the n-th in plane waves, by δ_nk ≥ 0. Bands are
-matched by their numbers, so a state that the basis lacks shows as a large δ. A transition's error is δ_c − δ_v, and the
-basis's error is the largest of those between the states near the gap.
+The n-th band in the basis lies δ_nk above the n-th in plane waves. Bands are matched by their numbers, so a state that
+the basis lacks shows as a large δ. A transition's error is δ_c − δ_v, and the basis's error is the largest of those
+between the states near the gap.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from aiida_gbse.bands.bloch import DROPPED_ENERGY, diagonalise
 from aiida_gbse.bands.spin import occupied_bands
 from aiida_gbse.lattice.cell import Cell
 from aiida_gbse.lattice.kgrid import KGrid
-from aiida_gbse.meanfield.scf.basis_check.eigensolver import lowest_energies
+from aiida_gbse.meanfield.scf.basis_check.eigensolver import lowest_states, random_vectors
 from aiida_gbse.meanfield.scf.basis_check.hamiltonian import PlaneWaveHamiltonian
 from aiida_gbse.meanfield.scf.cycles import Solution
 from aiida_gbse.meanfield.scf.kohn_sham import KohnSham
@@ -29,6 +29,10 @@ WINDOW = 1.0 / HARTREE_EV
 """A state is near the gap if it is this near a band edge, or has a vertical transition this near the direct gap."""
 LEAST_BINDING = 0.6 / HARTREE_EV
 """A state that lies less far below the vacuum level spreads over the whole box, whose size then sets its energy."""
+GUARDS = 4
+"""The random vectors beside the Gaussian states. They find a state that the basis lacks, however low it is."""
+# Hartree: the error left in the states that are compared, and in the two guards above them.
+_CONVERGED, _GUARD_CONVERGED = 1e-5, 3e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,48 +63,70 @@ class BasisCheck:
     def has_bound_empty_state(self) -> bool:
         return bool(self.bound_kn[:, self.occupied :].any())
 
+    def against(self, system: KohnSham, potential: Potential, parallel: ParallelContext) -> "BasisCheck":
+        """The check of another basis, or of one in another potential, with the same bands in plane waves."""
+        energy_kn = _gaussian_bands(system, potential, self.k_kd, parallel)[0]
+        return replace(self, gaussian_kn=_padded(energy_kn, self.exact_kn.shape[1]))
+
     def error_of(self, energy_kn: np.ndarray, chosen_kn: np.ndarray) -> float:
         """The largest |δ_c − δ_v| that these energies have, among the chosen states."""
         miss_kn, edge = energy_kn - self.exact_kn, self.occupied
+        chosen_kn = chosen_kn & (energy_kn < DROPPED_ENERGY)
         valence, conduction = miss_kn[:, :edge][chosen_kn[:, :edge]], miss_kn[:, edge:][chosen_kn[:, edge:]]
         return float(abs(conduction[:, None] - valence).max(initial=0))
 
     def worst_state(self) -> str:
-        """The state near the gap that the basis describes worst, in words."""
-        k, n = np.unravel_index(
-            np.argmax(np.where(self.near_kn, self.gaussian_kn - self.exact_kn, -1)), self.near_kn.shape
-        )
+        """The state near the gap whose error stands out most from that of the valence band's top, in words."""
+        miss_kn, top = self.gaussian_kn - self.exact_kn, self.occupied - 1
+        apart_kn = abs(miss_kn - miss_kn[self.exact_kn[:, top].argmax(), top])
+        k, n = np.unravel_index(np.where(self.near_kn & (self.gaussian_kn < DROPPED_ENERGY), apart_kn, -1).argmax(), miss_kn.shape)
         band = f"conduction band {n - self.occupied + 1}" if n >= self.occupied else f"valence band {self.occupied - n}"
         return f"{band} at k = ({', '.join(f'{x + 0.0:.3g}' for x in self.k_kd[k])})"
 
 
-def check_basis(system: KohnSham, solution: Solution, parallel: ParallelContext) -> BasisCheck:
-    """The check in a solution's potential, at the zone's centre, faces and corners, and at the solution's band edges."""
-    model, potential, occupied = system.model, solution.potential, occupied_bands(system.model.electrons)
+def check_basis(system: KohnSham, solution: Solution, potential: Potential, parallel: ParallelContext) -> BasisCheck:
+    """The check in one potential, at the zone's centre, faces and corners, and at the band edges of `solution`."""
+    model, occupied = system.model, occupied_bands(system.model.electrons)
+    operations, highest = list(model.grid.operations), _highest_bound(model.nuclei, potential)
     valence_k, conduction_k = solution.energy_kn[:, occupied - 1], solution.energy_kn[:, occupied]
     edges_kd = solution.k_kd[[valence_k.argmax(), conduction_k.argmin(), (conduction_k - valence_k).argmin()]]
-    k_kd = _distinct(
-        np.vstack([special_points(model.nuclei, list(model.grid.operations)), edges_kd]), model.grid.operations
-    )
-    fock_kMN = system.fock(k_kd, potential.whole, parallel)
-    gaussian_kn, c_kMn = diagonalise(fock_kMN, system.overlap(k_kd), system.overlap_cutoff)
-    highest = _highest_bound(model.nuclei, potential)
-    count_k = occupied + np.maximum(
-        1, (_near_gap(gaussian_kn, occupied) & (gaussian_kn < highest))[:, occupied:].sum(axis=1)
-    )
+    k_kd = _distinct(np.vstack([special_points(model.nuclei, operations), edges_kd]), operations)
+    gaussian_kn, c_kMn = _gaussian_bands(system, potential, k_kd, parallel)
+
+    def bound(energy_kn: np.ndarray) -> np.ndarray:
+        return _near_gap(energy_kn, occupied) & (energy_kn < highest)
 
     def solve(k: int) -> np.ndarray:
-        hamiltonian = PlaneWaveHamiltonian(PlaneWaves(model, k_kd[k]), system.projectors, potential.whole)
-        return lowest_energies(hamiltonian, hamiltonian.embedded(system.basis, c_kMn[k, :, : count_k[k]]))
+        hamiltonian = PlaneWaveHamiltonian(PlaneWaves(model, k_kd[k]), system.projectors)
+        given = min(count_k[k], np.count_nonzero(gaussian_kn[k] < DROPPED_ENERGY))
+        start_ng = hamiltonian.embedded(system.basis, c_kMn[k, :, :given])
+        start_ng = np.vstack([start_ng, random_vectors(hamiltonian, count_k[k] + GUARDS - given)])
+        limit_n = np.repeat([_CONVERGED, _GUARD_CONVERGED, 10 * _GUARD_CONVERGED], [count_k[k], 2, GUARDS - 2])
+        return lowest_states(hamiltonian, potential.whole, start_ng, limit_n)[0][: count_k[k] + 2]
 
-    exact_kn = np.full((len(k_kd), min(count_k.max() + 2, system.basis.size)), np.nan)
-    for exact_n, found_n in zip(exact_kn, parallel.map(solve, range(len(k_kd))), strict=True):
-        exact_n[: len(found_n)] = found_n[: len(exact_n)]
-    gaussian_kn = gaussian_kn[:, : exact_kn.shape[1]]
-    bound_kn = _near_gap(exact_kn, occupied) & (exact_kn < highest) & (gaussian_kn < DROPPED_ENERGY)
-    near_kn = bound_kn.copy()
+    count_k = occupied + np.maximum(1, bound(gaussian_kn)[:, occupied:].sum(axis=1))
+    found_kn, open_k = dict[int, np.ndarray](), list(range(len(k_kd)))
+    while open_k:
+        found_kn.update(zip(open_k, parallel.map(solve, open_k), strict=True))
+        exact_kn = np.array([_padded(found_kn[k], count_k.max() + 2, np.nan) for k in range(len(k_kd))])
+        # Where a guard has come down to the gap, the basis lacks states, and may lack more.
+        needed_k = occupied + bound(exact_kn)[:, occupied:].sum(axis=1)
+        open_k, count_k = np.flatnonzero(needed_k > count_k).tolist(), np.maximum(count_k, needed_k)
+    near_kn = bound(exact_kn)
     near_kn[exact_kn[:, occupied].argmin(), occupied] = near_kn[exact_kn[:, occupied - 1].argmax(), occupied - 1] = True
-    return BasisCheck(k_kd, occupied, exact_kn, gaussian_kn, near_kn, bound_kn)
+    return BasisCheck(k_kd, occupied, exact_kn, _padded(gaussian_kn, exact_kn.shape[1]), near_kn, bound(exact_kn))
+
+
+def _gaussian_bands(
+    system: KohnSham, potential: Potential, k_kd: np.ndarray, parallel: ParallelContext
+) -> tuple[np.ndarray, np.ndarray]:
+    return diagonalise(system.fock(k_kd, potential.whole, parallel), system.overlap(k_kd), system.overlap_cutoff)
+
+
+def _padded(energy_n: np.ndarray, count: int, filler: float = DROPPED_ENERGY) -> np.ndarray:
+    """The first `count` bands [..., n], filled up if there are fewer."""
+    padding = [(0, 0)] * (energy_n.ndim - 1) + [(0, max(0, count - energy_n.shape[-1]))]
+    return np.pad(energy_n[..., :count], padding, constant_values=filler)
 
 
 def special_points(crystal: Cell, operations: list[Operation]) -> np.ndarray:
@@ -118,7 +144,7 @@ def special_points(crystal: Cell, operations: list[Operation]) -> np.ndarray:
     return np.vstack([halves_kd, thirds_kd[length_k > 0.99 * length_k.max()]])
 
 
-def _distinct(k_kd: np.ndarray, operations: list[Operation] | tuple) -> np.ndarray:
+def _distinct(k_kd: np.ndarray, operations: list[Operation]) -> np.ndarray:
     """The first of each set of points that symmetry and time reversal make alike."""
     images_gkd = np.array([sign * k_kd @ operation.on_k_dd for operation in operations for sign in (1, -1)])
     apart_gkkd = images_gkd[:, :, None] - k_kd

@@ -12,29 +12,30 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from aiida_gbse.gaussians.basis import Basis
-from aiida_gbse.meanfield.scf.plane_waves import PlaneWaves, hard_parts
+from aiida_gbse.meanfield.scf.plane_waves import PlaneWaves, States, hard_parts
 from aiida_gbse.meanfield.scf.potential import LocalOperator
 from aiida_gbse.meanfield.scf.pseudopotential import Projectors
-from aiida_gbse.meanfield.scf.spheres.sphere import Sphere, radial_values
-from aiida_gbse.meanfield.scf.spheres.waves import expanded, overlaps
+from aiida_gbse.meanfield.scf.spheres.sphere import Functions, Sphere, radial_transform, radial_values
+from aiida_gbse.meanfield.scf.spheres.waves import SphericalWaves, expanded, overlaps
 
-# A hard function with less than this share of its norm above the limit is left to the plane waves.
-_LEAST_HIGH_PASS = 1e-3
+# A hard function with less than this share of its norm above the limit is left to the plane waves. Below 1e-6, rounding
+# errors in H outweigh its kinetic energy.
+_LEAST_HIGH_PASS = 2e-5
 
 
 class PlaneWaveHamiltonian:
     """Acts on vectors [n, g] in single precision. `kinetic_g` is its diagonal kinetic energy, in hartree."""
 
-    def __init__(self, waves: PlaneWaves, projectors: Projectors, potential: LocalOperator) -> None:
-        self.waves, self._potential, self._spherical = waves, potential, waves.spherical()
-        model, kinetic_G = waves.model, (self._spherical.q_Gx**2).sum(axis=1) / 2
+    def __init__(self, waves: PlaneWaves, projectors: Projectors) -> None:
+        self.waves, spherical = waves, waves.spherical()
+        model, kinetic_G = waves.model, (spherical.q_Gx**2).sum(axis=1) / 2
         self._kept_aj = [kept_hard_functions(sphere) for sphere in model.sphere_a]
         self._start_a = np.cumsum([0, *map(len, self._kept_aj)])
         self._hard_hG = np.empty((self._start_a[-1], len(kinetic_G)), np.complex64)
         self._atoms = []
         for sphere, atoms in waves.by_element():
             smooth_jG, hard_jG = (
-                self._spherical.table(f, sphere.grid, np.float32) for f in (sphere.smooth, sphere.hard)
+                spherical.table(f, sphere.grid, np.float32) for f in (sphere.smooth, sphere.hard)
             )
             for a, phase_G in atoms:
                 kept_j = self._kept_aj[a]
@@ -50,21 +51,26 @@ class PlaneWaveHamiltonian:
         self._x_hy, self.kinetic_g = x_hy @ turn_yy, np.append(kinetic_G, kinetic_y).astype(np.float32)
 
         self._coupling_pp = projectors.coupling_pp
-        self._projector_pG = projectors.on_waves(self._spherical.q_Gx).astype(np.complex64)
+        self._projector_pG = projectors.on_waves(spherical.q_Gx).astype(np.complex64)
         self._projector_pG /= np.sqrt(model.grid.volume)
-        self._projector_ph = self._projectors_above_limit(projectors)
+        self._projector_ph = self._projectors_above_limit(projectors, spherical)
 
-    def __call__(self, x_ng: np.ndarray) -> np.ndarray:
-        """H x, in hartree."""
-        c_nG, y_ny = np.split(x_ng, [self._hard_hG.shape[1]], axis=1)
-        h_nh = y_ny @ self._x_hy.T
-        smooth_nG = c_nG - h_nh.astype(np.complex64) @ self._hard_hG
-        out_nG, out_nh = self.waves.applied(self._potential.grid_i, smooth_nG), np.zeros_like(h_nh)
+    @property
+    def bytes(self) -> int:
+        """About how much memory it holds."""
+        tables = {id(table_jG): table_jG.nbytes for _, _, table_jG, _ in self._atoms}
+        vectors = len(self._hard_hG) + len(self._projector_pG) + len(self._atoms) + 4
+        return sum(tables.values()) + 8 * vectors * len(self.kinetic_g) + 48 * len(self._hard_hG) ** 2
+
+    def apply(self, potential: LocalOperator, x_ng: np.ndarray) -> np.ndarray:
+        """H x with this local potential, in hartree."""
+        c_nG, h_nh, smooth_nG = self._parts(x_ng)
+        out_nG, out_nh = self.waves.applied(potential.grid_i, smooth_nG), np.zeros_like(h_nh)
         for a, sphere, table_jG, phase_G in self._atoms:
             count, l_j = len(table_jG), sphere.smooth.l_j
             used_j = np.append(np.arange(count), count + self._kept_aj[a])
             own_nj = np.hstack([overlaps(table_jG, l_j, phase_G, smooth_nG), h_nh[:, self._own(a)]])
-            acted_nj = own_nj @ self._potential.sphere_ajj[a][np.ix_(used_j, used_j)]
+            acted_nj = own_nj @ potential.sphere_ajj[a][np.ix_(used_j, used_j)]
             out_nG += expanded(table_jG, l_j, phase_G, acted_nj[:, :count])
             out_nh[:, self._own(a)] = acted_nj[:, count:]
         out_nh -= (out_nG.conj() @ self._hard_hG.T).conj()
@@ -73,11 +79,18 @@ class PlaneWaveHamiltonian:
         out_ny = (out_nh + acted_np @ self._projector_ph.conj()) @ self._x_hy.conj()
         return np.hstack([out_nG, out_ny.astype(np.complex64)]) + self.kinetic_g * x_ng
 
+    def states(self, x_ng: np.ndarray) -> States:
+        """The vectors as the density needs them."""
+        _, h_nh, smooth_nG = self._parts(x_ng)
+        sphere_anj = [np.zeros((len(x_ng), sphere.size), complex) for sphere in self.waves.model.sphere_a]
+        for a, sphere, table_jG, phase_G in self._atoms:
+            sphere_anj[a][:, : len(table_jG)] = overlaps(table_jG, sphere.smooth.l_j, phase_G, smooth_nG)
+            sphere_anj[a][:, len(table_jG) + self._kept_aj[a]] = h_nh[:, self._own(a)]
+        return States(smooth_nG, sphere_anj)
+
     def embedded(self, basis: Basis, c_Mn: np.ndarray | None = None) -> np.ndarray:
         """The vectors [M, g] of a basis's Bloch sums, or those [n, g] of their combinations `c_Mn`."""
-        waves = (
-            self._spherical if basis.l_s.max() <= self._spherical.highest_l else self.waves.spherical(basis.l_s.max())
-        )
+        waves = self.waves.spherical(int(basis.l_s.max()))
         h_Mh = np.hstack(
             [all_Mj[:, j] for all_Mj, j in zip(hard_parts(self.waves.model, basis), self._kept_aj, strict=True)]
         )
@@ -85,20 +98,30 @@ class PlaneWaveHamiltonian:
         x_Mg = np.hstack([self.waves.transforms(basis, waves, np.complex64), y_My.astype(np.complex64)])
         return x_Mg if c_Mn is None else c_Mn.T.astype(np.complex64) @ x_Mg
 
+    def _parts(self, x_ng: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """c, h and the smooth part."""
+        c_nG, y_ny = np.split(x_ng, [self._hard_hG.shape[1]], axis=1)
+        h_nh = y_ny @ self._x_hy.T
+        return c_nG, h_nh, c_nG - h_nh.astype(np.complex64) @ self._hard_hG
+
     def _own(self, atom: int) -> slice:
         return slice(*self._start_a[atom : atom + 2])
 
-    def _projectors_above_limit(self, projectors: Projectors) -> np.ndarray:
-        """⟨p | u⟩ as [p, h]. A projector that reaches another atom is too soft to have waves above the limit."""
-        gaussians, below_ph = projectors.gaussians, gram(self._projector_pG, self._hard_hG)
-        above_ph = np.zeros_like(below_ph)
-        for s, (a, shell, (i, norm)) in enumerate(
-            zip(gaussians.atom_s, gaussians.shells, projectors.factors, strict=True)
-        ):
-            sphere, block = self.waves.model.sphere_a[a], (slice(*gaussians.offset_s[s : s + 2]), self._own(a))
-            f_r = norm * sphere.grid.r_r ** (2 * i) * radial_values(shell, sphere.grid.r_r)
-            above_ph[block] = sphere.hard.coefficients(shell.l, f_r, sphere.grid)[self._kept_aj[a]].T - below_ph[block]
-        return above_ph
+    def _projectors_above_limit(self, projectors: Projectors, spherical: SphericalWaves) -> np.ndarray:
+        """⟨p | u⟩ as [p, h]. Only a projector's hard part has waves above the limit, and that stays in its sphere."""
+        gaussians, model = projectors.gaussians, self.waves.model
+        whole_ph, hard_pG = np.zeros((gaussians.size, len(self._hard_hG))), np.empty_like(self._projector_pG)
+        phase_aG = {a: phase_G for a, _, _, phase_G in self._atoms}
+        for s, (a, shell) in enumerate(zip(gaussians.atom_s, gaussians.shells, strict=True)):
+            sphere, rows, l = model.sphere_a[a], slice(*gaussians.offset_s[s : s + 2]), shell.l
+            r_r, q_q = sphere.grid.r_r, sphere.smoothing_l[l].q_q
+            f_r = radial_values(shell, r_r) * projectors.factor_in_space(s, r_r**2)
+            f_q = radial_transform(shell, q_q) * projectors.factor_in_waves(s, q_q**2)
+            hard_nr = sphere.smoothing_l[l].hard_part(f_r[None], f_q[None])
+            whole_ph[rows, self._own(a)] = sphere.hard.coefficients(l, hard_nr[0], sphere.grid)[self._kept_aj[a]].T
+            table_mG = spherical.table(Functions([hard_nr[:0]] * l + [hard_nr]), sphere.grid, np.float32)
+            hard_pG[rows] = (-1j) ** l * table_mG * phase_aG[a].conj()
+        return whole_ph - gram(hard_pG, self._hard_hG)
 
 
 def kept_hard_functions(sphere: Sphere) -> np.ndarray:

@@ -41,11 +41,11 @@ def choose_additions(
     everything, (own_M, *offered_cM) = extended(system.basis, offered)
 
     def matrices(k: int) -> tuple[np.ndarray, np.ndarray]:
-        hamiltonian = PlaneWaveHamiltonian(PlaneWaves(system.model, check.k_kd[k]), system.projectors, potential)
+        hamiltonian = PlaneWaveHamiltonian(PlaneWaves(system.model, check.k_kd[k]), system.projectors)
         x_Mg = hamiltonian.embedded(everything)
         fock_MN = np.zeros((len(x_Mg),) * 2, complex)
         for some in chunked(range(len(x_Mg)) if check.bound_kn[k].any() else (), ORBITALS_AT_A_TIME):
-            fock_MN[: some.stop, some] = gram(x_Mg[: some.stop], hamiltonian(x_Mg[some]))
+            fock_MN[: some.stop, some] = gram(x_Mg[: some.stop], hamiltonian.apply(potential, x_Mg[some]))
         return gram(x_Mg, x_Mg), np.triu(fock_MN) + np.triu(fock_MN, 1).conj().T
 
     overlap_kMN, fock_kMN = map(np.array, zip(*parallel.map(matrices, range(len(check.k_kd))), strict=True))

@@ -134,12 +134,13 @@ class Sphere:
         return Functions([smoothing.unit_multipole()[None] for smoothing in smoothings])
 
     @cached_property
-    def _smoothing_l(self) -> list[Smoothing]:
+    def smoothing_l(self) -> list[Smoothing]:
+        """For each l, how an orbital is smoothed."""
         return [Smoothing(self.grid, l, self.orbital_limit) for l in range(self.highest_l + 1)]
 
     def _split(self, shell: Shell) -> tuple[np.ndarray, float]:
         """A shell's hard part δ[r], and the norm of the waves that are lost."""
-        smoothing = self._smoothing_l[shell.l]
+        smoothing = self.smoothing_l[shell.l]
         transform_nq = radial_transform(shell, smoothing.q_q)[None]
         hard_nr = smoothing.hard_part(radial_values(shell, self.grid.r_r)[None], transform_nq)
         return hard_nr[0], float(smoothing.left_over(transform_nq, hard_nr)[0])
