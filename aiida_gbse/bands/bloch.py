@@ -18,6 +18,8 @@ from aiida_gbse.lattice.cell import bloch_sum
 DROPPED_ENERGY = 1e6
 """The energy, in hartree, given to a band that is lost to linear dependence. Its coefficients are zero."""
 K_AT_A_TIME = 256
+# The most elements in the matrices of one batch of k points, of which a diagonalisation holds about six copies.
+_BATCH_ELEMENTS = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,21 +44,32 @@ class Bands:
 def solve_bands(mean_field: MeanField, k_kd: np.ndarray) -> Bands:
     """All the bands at fractional k, in ascending order. Where k ≡ −k the coefficients are real."""
     size = mean_field.basis.size
+    step = k_at_a_time(size)
     energy_kn, c_kMn = np.empty((len(k_kd), size)), np.empty((len(k_kd), size, size), complex)
     is_real_k = np.all(abs(2 * k_kd - np.round(2 * k_kd)) < 1e-12, axis=1)
     for is_real in (True, False):
         chosen = np.flatnonzero(is_real_k == is_real)
-        for start in range(0, len(chosen), K_AT_A_TIME):
-            index = chosen[start : start + K_AT_A_TIME]
+        for start in range(0, len(chosen), step):
+            index = chosen[start : start + step]
             overlap = bloch_sum(k_kd[index], mean_field.cells_Rd, mean_field.overlap_RMN)
             fock = bloch_sum(k_kd[index], mean_field.cells_Rd, mean_field.fock_RMN)
             matrices = (fock.real, overlap.real) if is_real else (fock, overlap)
             energy_kn[index], c_kMn[index] = diagonalise(*matrices, mean_field.overlap_cutoff)
-    if np.any(energy_kn[:, min(mean_field.occupied, size - 1)] >= DROPPED_ENERGY):
+    require_band_left(mean_field, energy_kn)
+    return Bands(k_kd, energy_kn, c_kMn)
+
+
+def k_at_a_time(orbitals: int) -> int:
+    """Return how many k points to solve together. A large basis gets fewer, which bounds the working memory."""
+    return max(1, min(K_AT_A_TIME, _BATCH_ELEMENTS // orbitals**2))
+
+
+def require_band_left(mean_field: MeanField, energy_kn: np.ndarray) -> None:
+    """Raise LinearDependenceError if the lowest empty band was dropped at any k."""
+    if np.any(energy_kn[:, min(mean_field.occupied, mean_field.basis.size - 1)] >= DROPPED_ENERGY):
         raise LinearDependenceError(
             "The orbital basis is so nearly dependent that no empty band is left. Remove its most diffuse functions."
         )
-    return Bands(k_kd, energy_kn, c_kMn)
 
 
 def canonical_orthogonalisation(overlap_kMN: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

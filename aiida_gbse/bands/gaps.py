@@ -8,13 +8,14 @@ v is the highest filled band and c the lowest empty one. Each extremum is found 
 points, so it does not depend on the grids of a calculation. Energies are in hartree, with no scissor.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from aiida_gbse.bands.bloch import DROPPED_ENERGY, K_AT_A_TIME, solve_bands
+from aiida_gbse.bands.bloch import DROPPED_ENERGY, solve_bands
+from aiida_gbse.bands.energies import BandEnergies
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.bands.spin import fills_whole_bands
 from aiida_gbse.errors import LinearDependenceError, MetalError
@@ -30,16 +31,27 @@ SMALLEST_GAP = 0.05 / HARTREE_EV
 _SPACING = {1: 0.05, 2: 0.13, 3: 0.23}
 _VALLEYS = 3
 _LONG_BOHR, _CHUNK_NUMBERS = 10.0, 2**20
+# In hartree. A direct gap that is no further above the indirect one is the same gap.
+_SAME_GAP = 1e-7
 
 
 @dataclass(frozen=True)
 class BandEdges:
-    """The gaps in hartree, the direct one's fractional k, and the most bands lost to linear dependence at any k."""
+    """The gaps in hartree, and the most bands lost to linear dependence at any k.
+
+    The fractional k of the direct gap, of the valence top and of the conduction bottom are each one of their star.
+    """
 
     direct_gap: float
     direct_k: tuple[float, ...]
     indirect_gap: float
     dropped_orbitals: int
+    valence_k: tuple[float, ...]
+    conduction_k: tuple[float, ...]
+
+
+# Reading, checking and saving a mean field each ask for its edges.
+_FOUND: WeakKeyDictionary[MeanField, BandEdges] = WeakKeyDictionary()
 
 
 def refuse_odd_electrons(crystal: Cell, electrons: int) -> None:
@@ -57,35 +69,53 @@ def require_empty_band(occupied: int, orbitals: int) -> None:
         raise LinearDependenceError("The orbital basis has no empty band. Use a larger one.")
 
 
-def band_edges(mean_field: MeanField) -> BandEdges:
-    """The gaps over the whole zone. Raises MetalError if the indirect one is below `SMALLEST_GAP`."""
-    crystal, top = mean_field.crystal, mean_field.occupied - 1
-    refuse_odd_electrons(crystal, mean_field.electrons)
-    require_empty_band(mean_field.occupied, mean_field.basis.size)
+def search_shape(crystal: Cell) -> np.ndarray:
+    """The shape [d] of the grid on which the band edges are sought. Multiples of 6 hold the zone's special points."""
     spacing = 0.07 if crystal.dimension < 3 else 0.12
-    shape_d = 6 * np.ceil(np.linalg.norm(crystal.reciprocal_dx, axis=1) / (6 * spacing)).astype(int)
+    return 6 * np.ceil(np.linalg.norm(crystal.reciprocal_dx, axis=1) / (6 * spacing)).astype(int)
+
+
+def band_edges(mean_field: MeanField, energies: BandEnergies | None = None) -> BandEdges:
+    """The gaps over the whole zone. Raises MetalError if the indirect one is below `SMALLEST_GAP`.
+
+    A caller that needs more of the bands gives its `energies`, so that no k is solved twice.
+    """
+    refuse_odd_electrons(mean_field.crystal, mean_field.electrons)
+    require_empty_band(mean_field.occupied, mean_field.basis.size)
+    if mean_field not in _FOUND:
+        _FOUND[mean_field] = _search(energies or BandEnergies(mean_field))
+    return _FOUND[mean_field]
+
+
+def _search(energies: BandEnergies) -> BandEdges:
+    crystal, top = energies.mean_field.crystal, energies.mean_field.occupied - 1
+    shape_d = search_shape(crystal)
     k_kd = _half_zone(shape_d)
-    energy_kn = np.concatenate(
-        [solve_bands(mean_field, k_kd[i : i + K_AT_A_TIME]).energy_kn for i in range(0, len(k_kd), K_AT_A_TIME)]
-    )
-
-    def lowest(measure: Callable[[np.ndarray], np.ndarray]) -> tuple[float, np.ndarray]:
-        moves = np.array(sorted(product((-1, 0, 1), repeat=crystal.dimension), key=np.linalg.norm)) / shape_d
-        best_d = k_kd[np.argmin(measure(energy_kn))]
-        for halving in range(1, 7):
-            values = measure(solve_bands(mean_field, best_d + moves / 2**halving).energy_kn)
-            best_d = best_d + moves[np.argmin(values)] / 2**halving
-        return float(values.min()), best_d
-
-    direct, where_d = lowest(lambda e_kn: e_kn[:, top + 1] - e_kn[:, top])
-    indirect = min(direct, lowest(lambda e_kn: e_kn[:, top + 1])[0] + lowest(lambda e_kn: -e_kn[:, top])[0])
+    energy_kn = energies.at(k_kd)
+    # The three measures m to make least are ε_c − ε_v, ε_c and −ε_v. They go together, as each batch of k points
+    # reads all of the matrices.
+    sign_mn, each_m = np.array([[-1, 1], [0, 1], [-1, 0]]), np.arange(3)
+    moves_id = np.array(sorted(product((-1, 0, 1), repeat=crystal.dimension), key=np.linalg.norm)) / shape_d
+    best_md = k_kd[np.argmin(energy_kn[:, top : top + 2] @ sign_mn.T, axis=0)]
+    for halving in range(1, 7):
+        tried_mid = best_md[:, None] + moves_id / 2**halving
+        pair_min = energies.at(np.concatenate(tried_mid))[:, top : top + 2].reshape(3, -1, 2)
+        value_mi = (pair_min * sign_mn[:, None]).sum(axis=2)
+        best_md = tried_mid[each_m, value_mi.argmin(axis=1)]
+    direct, bottom, minus_top = value_mi.min(axis=1).tolist()
+    direct_k, conduction_k, valence_k = map(tuple, best_md.tolist())
+    indirect = min(direct, bottom + minus_top)
+    if direct <= bottom + minus_top + _SAME_GAP:
+        # The separate searches may have ended in different valleys of one star.
+        conduction_k = valence_k = direct_k
     if indirect < SMALLEST_GAP:
         raise MetalError(
             f"{crystal.formula} is a metal or a semimetal in this mean field: its gap is "
             f"{indirect * HARTREE_EV:.3f} eV. Static screening needs a gap of at least "
             f"{SMALLEST_GAP * HARTREE_EV:.2f} eV. Check the structure, or use a functional that opens one."
         )
-    return BandEdges(direct, tuple(where_d.tolist()), indirect, int((energy_kn >= DROPPED_ENERGY).sum(axis=1).max()))
+    dropped = int((energy_kn >= DROPPED_ENERGY).sum(axis=1).max())
+    return BandEdges(direct, direct_k, indirect, dropped, valence_k, conduction_k)
 
 
 def continuum_edges(mean_field: MeanField, momenta: list[np.ndarray], parallel: ParallelContext) -> list[float]:
@@ -145,12 +175,13 @@ def refuse_metal(mean_field: MeanField) -> None:
 
     The slow search of the whole zone is skipped if the coarse grid shows a wide gap.
     """
-    occupied = mean_field.occupied
+    occupied, energies = mean_field.occupied, None
     if fills_whole_bands(mean_field.electrons) and occupied < mean_field.basis.size:
-        energy_kn = coarse_bands(mean_field)
+        energies = BandEnergies(mean_field)
+        energy_kn = energies.at(coarse_points(mean_field.crystal))
         if energy_kn[:, occupied].min() - energy_kn[:, occupied - 1].max() > 20 * SMALLEST_GAP:
             return
-    band_edges(mean_field)
+    band_edges(mean_field, energies)
 
 
 def _half_zone(shape_d: np.ndarray) -> np.ndarray:

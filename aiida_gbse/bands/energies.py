@@ -1,0 +1,105 @@
+"""The energies ε_n(k) without their states, for searches and sums over the whole zone.
+
+Three things make this cheaper than `solve_bands`. Each star of k is solved once. The Bloch sums are real: since
+A(−R) = A(R)ᵀ, the symmetric part of Σ_R (cos k·R + sin k·R) A(R) is Re A(k), and the rest is Im A(k). And where no
+direction of S(k) is dropped, a Cholesky factor takes the place of its eigenvectors.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from aiida_gbse.bands.bloch import DROPPED_ENERGY, canonical_orthogonalisation, k_at_a_time, require_band_left
+from aiida_gbse.bands.mean_field import MeanField
+from aiida_gbse.runtime.parallel import chunked
+from aiida_gbse.symmetry.irreducible_k import distinct_on_k
+from aiida_gbse.symmetry.space_group import space_group
+
+_GENERIC_POINTS = np.array([[0.1372, 0.3291, 0.2113], [0.4127, -0.0783, 0.3519]])
+# In hartree: how closely the bands must obey an operation for it to be used.
+_SYMMETRIC = 1e-6
+# Points are told apart to one part in this many. The usual grids divide it, and its cube fits a 64-bit integer.
+_RESOLUTION = 2**12 * 3**2 * 5 * 7
+
+
+class BandEnergies:
+    """Gives ε[k, n] at any k, and remembers what it has solved. It uses the symmetry that the bands prove to have."""
+
+    def __init__(self, mean_field: MeanField) -> None:
+        self.mean_field = mean_field
+        self._on_k_odd = _obeyed_rotations(mean_field)
+        self._known: dict[int, np.ndarray] = {}
+
+    def at(self, k_kd: np.ndarray) -> np.ndarray:
+        """Return the ascending ε[k, n] at fractional k, in hartree. A dropped band has `DROPPED_ENERGY`."""
+        energy_sn, star_k = self.by_star(k_kd)
+        return energy_sn[star_k]
+
+    def by_star(self, k_kd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return ε[s, n] for each star among the fractional points, and the number [k] of each point's star."""
+        key_s, first_s, star_k = np.unique(self._keys(k_kd), return_index=True, return_inverse=True)
+        is_new_s = np.array([key not in self._known for key in key_s.tolist()])
+        solved_sn = solve_energies(self.mean_field, k_kd[first_s[is_new_s]])
+        self._known.update(zip(key_s[is_new_s].tolist(), solved_sn, strict=True))
+        return np.array([self._known[key] for key in key_s.tolist()]), star_k
+
+    def count_stars(self, k_kd: np.ndarray) -> int:
+        """Return how many of these fractional points are unlike each other by symmetry."""
+        return len(np.unique(self._keys(k_kd)))
+
+    def _keys(self, k_kd: np.ndarray) -> np.ndarray:
+        """An integer [k] that is the same for all points of a star: the least of their rounded coordinates."""
+        place_d = _RESOLUTION ** np.arange(k_kd.shape[1], dtype=np.int64)
+        key_k = np.full(len(k_kd), np.iinfo(np.int64).max)
+        for on_k_dd in self._on_k_odd:
+            image_kd = np.rint(_RESOLUTION * (k_kd @ on_k_dd)).astype(np.int64)
+            for sign in 1, -1:
+                key_k = np.minimum(key_k, (sign * image_kd % _RESOLUTION) @ place_d)
+        return key_k
+
+
+def solve_energies(mean_field: MeanField, k_kd: np.ndarray) -> np.ndarray:
+    """Return the ε[k, n] of `solve_bands`, in hartree, at every one of the fractional points."""
+    size = mean_field.basis.size
+    energy_kn = np.full((len(k_kd), size), DROPPED_ENERGY)
+    for chunk in chunked(np.arange(len(k_kd)), k_at_a_time(size)):
+        angle_kR = 2 * np.pi * (k_kd[chunk] @ mean_field.cells_Rd.T)
+        weight_kR = (np.cos(angle_kR) + np.sin(angle_kR)) / 2
+        fock_kMN, overlap_kMN = (
+            (weight_kR @ matrix_RMN.reshape(len(matrix_RMN), -1)).reshape(-1, size, size)
+            for matrix_RMN in (mean_field.fock_RMN, mean_field.overlap_RMN)
+        )
+        for k, fock_MN, overlap_MN in zip(chunk, fock_kMN, overlap_kMN, strict=True):
+            energy_n = _eigenvalues(_hermitian(fock_MN), _hermitian(overlap_MN), mean_field.overlap_cutoff)
+            energy_kn[k, : len(energy_n)] = energy_n
+    require_band_left(mean_field, energy_kn)
+    return energy_kn
+
+
+def _hermitian(half_MN: np.ndarray) -> np.ndarray:
+    """A(k) from the real matrix (Re A + Im A) / 2."""
+    return (half_MN + half_MN.T) + 1j * (half_MN - half_MN.T)
+
+
+def _eigenvalues(fock_MN: np.ndarray, overlap_MN: np.ndarray, cutoff: float) -> np.ndarray:
+    """The ascending ε[n] of F c = ε S c, in the span of the directions of S that are above the cutoff."""
+    # The factorisation succeeds exactly if every eigenvalue of S is above the cutoff.
+    if scipy.linalg.lapack.zpotrf(overlap_MN - cutoff * np.eye(len(overlap_MN)))[1] == 0:
+        return scipy.linalg.eigh(fock_MN, overlap_MN, eigvals_only=True, check_finite=False, driver="gv")
+    x_kMn, _, dropped_k = canonical_orthogonalisation(overlap_MN[None], cutoff)
+    x_Mn = x_kMn[0, :, dropped_k[0] :]
+    return np.linalg.eigvalsh(x_Mn.conj().T @ fock_MN @ x_Mn)
+
+
+def _obeyed_rotations(mean_field: MeanField) -> np.ndarray:
+    """The actions [o, d, d] on k of the operations with ε(gk) = ε(k), for the two bands at the gap and two generic k.
+
+    A mean field can have less symmetry than its atoms, and one from a file need not say so.
+    """
+    dimension = mean_field.crystal.dimension
+    if mean_field.description.get("symmetry") == "broken":
+        return np.eye(dimension)[None]
+    on_k_odd = np.array([operation.on_k_dd for operation in distinct_on_k(space_group(mean_field.basis))], float)
+    images_okd, top = _GENERIC_POINTS[:, :dimension] @ on_k_odd, mean_field.occupied - 1
+    energy_on = solve_energies(mean_field, images_okd.reshape(-1, dimension))[:, top : top + 2]
+    energy_on = energy_on.reshape(len(on_k_odd), -1)
+    return on_k_odd[abs(energy_on - energy_on[0]).max(axis=1) <= _SYMMETRIC]
