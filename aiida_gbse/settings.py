@@ -338,6 +338,13 @@ class SurveyInput(_Model):
     triplets: bool = True
 
 
+class BandStructureInput(_Model):
+    """What the band structure is told: the scissor, as in [excitons]."""
+
+    scissor: float | None = None
+    gap: Positive | None = None
+
+
 # Each protocol as its differences from the defaults above.
 _PROTOCOLS: dict[str, dict[str, dict[str, Any]]] = {
     "fast": {
@@ -441,6 +448,9 @@ class Settings(_Model):
             absorption=self.absorption,
             dispersion_states=(self.dispersion or DispersionSettings()).states,
         )
+
+    def band_structure_input(self) -> BandStructureInput:
+        return BandStructureInput(scissor=self.excitons.scissor or None, gap=self.excitons.gap)
 
     def _mean_field_input(self, model: type[ModelT]) -> ModelT:
         given = self.mean_field.model_dump(include=set(model.model_fields)) if self.mean_field else {}

@@ -39,11 +39,14 @@ def function_section(heading: str, name: str, function: Callable) -> Iterator[st
 
 def sections() -> Iterator[str]:
     yield _OPENING
-    for name in "run", "load":
+    for name in "run", "bands", "load":
         yield from function_section(f"## `{name}`", f"aiida_gbse.{name}", getattr(aiida_gbse, name))
     yield "## `Result`\n"
     yield from described(aiida_gbse.Result)
     yield from function_section("### `Result.plot`", "result.plot", aiida_gbse.Result.plot)
+    yield "## `BandsResult`\n"
+    yield from described(aiida_gbse.BandsResult)
+    yield from function_section("### `BandsResult.plot`", "result.plot", aiida_gbse.BandsResult.plot)
     yield "## `Table`\n"
     yield from described(aiida_gbse.Table)
     yield "## Exceptions\n\nThese are in `aiida_gbse.errors`. The first two are attributes of `aiida_gbse` as well.\n"

@@ -12,6 +12,7 @@ from aiida_gbse import __version__
 from aiida_gbse.analysis.citations import citations
 from aiida_gbse.analysis.gallery import Choices, Plot, asked_plots, plots
 from aiida_gbse.analysis.level_text import level_columns, level_legend
+from aiida_gbse.analysis.mean_field_facts import basis_facts
 from aiida_gbse.analysis.plots.convergence import PARAMETERS, setting_text
 from aiida_gbse.analysis.response_text import response_cell, response_facts
 from aiida_gbse.analysis.subject import Subject
@@ -32,7 +33,11 @@ def write_report(subject: Subject, path: Path) -> None:
         lstrip_blocks=True,
     )
     environment.filters |= {"fixed": _fixed, "rows": lambda table: list(_rows(table)), "setting": setting_text}
-    environment.globals |= {"response_cell": response_cell, "response_facts": response_facts}
+    environment.globals |= {
+        "response_cell": response_cell,
+        "response_facts": response_facts,
+        "basis_facts": basis_facts,
+    }
     page = environment.get_template("report.html").render(
         subject=subject,
         **(_of_study(subject) if subject.excitons is None else _of_material(subject)),

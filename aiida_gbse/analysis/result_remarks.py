@@ -68,7 +68,7 @@ def _about_the_gap(summary: Summary) -> list[str]:
     gap = f"The direct gap of {summary['direct_gap_ev']:.3f} eV"
     if _HARTREE_FOCK.match(functional):
         # With the bare interaction this is CIS or TDHF, whose gap is meant to be that of Hartree-Fock.
-        if summary["screening_model"] == "none":
+        if summary.get("screening_model") == "none":
             return []
         return [f"{gap} is that of Hartree-Fock: it is several eV too large, and so is every exciton. {_SET_THE_GAP}"]
     # The built-in SCF takes any name that libxc knows, and records this error whenever there is Fock exchange.

@@ -10,6 +10,7 @@ from typing import Any
 from aiida_gbse.analysis import result_remarks
 from aiida_gbse.analysis.level_table import Levels, level_table
 from aiida_gbse.analysis.levels import Excitons
+from aiida_gbse.analysis.mean_field_facts import mean_field_figures
 from aiida_gbse.bands.spin import CHANNELS
 from aiida_gbse.errors import FormatError, MissingFileError
 from aiida_gbse.formats import RECORD_VERSION, require_known_version
@@ -104,6 +105,7 @@ def full_record(subject: Subject) -> dict[str, Any]:
     derived = {
         "label": "",
         **excitons.summary,
+        **mean_field_figures(excitons.summary),
         "wall_time_s": sum(record.get("timings_s", excitons.summary["timings_s"]).values()),
         "oscillator_strength": excitons.result.oscillator_strength.tolist(),
         "levels": record["levels"] if "levels" in record else subject.levels[0],
@@ -119,7 +121,7 @@ def from_path(path: Path) -> Subject:
     """A folder of results, either of its two main files, or any excitons file."""
     folder = path if path.is_dir() else path.parent
     file = folder / EXCITONS_FILE if path.is_dir() or path.name == RESULT_FILE else path
-    record = _record(folder / RESULT_FILE) if file.name == EXCITONS_FILE else {}
+    record = read_record(folder / RESULT_FILE) if file.name == EXCITONS_FILE else {}
     if not file.is_file():
         remedy = (
             f"Give its WorkChain's UUID, {record['uuid']}" if "uuid" in record else "Give the folder that a run wrote"
@@ -152,7 +154,8 @@ def from_path(path: Path) -> Subject:
     )
 
 
-def _record(path: Path) -> dict[str, Any]:
+def read_record(path: Path) -> dict[str, Any]:
+    """The content of a folder's JSON record, or nothing if it has none."""
     if not path.is_file():
         return {}
     try:

@@ -6,20 +6,25 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from aiida_gbse.analysis.band_structure.record import BandStructure, band_structure_at, is_band_structure
 from aiida_gbse.analysis.subject import from_path
+from aiida_gbse.api.bands_result import BandsResult
 from aiida_gbse.api.refusals import raising_refusals
 from aiida_gbse.api.result import Result
 from aiida_gbse.errors import GbseError, MissingFileError
 
 
-def load(source: Any) -> Result:
-    """Open a finished calculation, and return its `Result`. Nothing is written.
+def load(source: Any) -> Result | BandsResult:
+    """Open a finished calculation, and return its `Result`, or its `BandsResult` if it has no excitons.
+
+    Nothing is written. For the band structure in a folder that has excitons too, give its `bands.json`.
 
     Args:
-        source: A path or a node. A path is the folder that `run`, `gbse run`, `aiida-gbse run` or `aiida-gbse converge`
-            wrote, its `result.json`, or any excitons file; it needs no AiiDA. A node is an `ExcitonData`, a solve job,
-            a `BseWorkChain` or a `ConvergeWorkChain`. It may also be given as its pk, or as a record from
-            `find_results`. Its AiiDA profile must be loaded. A string is always a path.
+        source: A path or a node. A path is the folder that `run`, `bands` or `converge` wrote, its `result.json` or
+            `bands.json`, or any file of excitons or of a band structure; it needs no AiiDA. A node is an `ExcitonData`,
+            a solve job, a `BseWorkChain` or a `ConvergeWorkChain`; or else a `BandsWorkChain`, its last job, or one of
+            that job's three results. It may also be given as its pk, or as a record from `find_results`. Its AiiDA
+            profile must be loaded. A string is always a path.
 
     Raises:
         GbseError: For a file that is missing, damaged or of another kind, a process that has failed or has not
@@ -33,7 +38,7 @@ def load(source: Any) -> Result:
                     f"{path} does not exist. Check the path. For a node's label or UUID, give "
                     "`aiida.orm.load_node(...)` instead."
                 )
-            return Result(from_path(path))
+            return BandsResult(band_structure_at(path)) if is_band_structure(path) else Result(from_path(path))
 
         is_pk = isinstance(source, Integral) and not isinstance(source, bool)
         if not is_pk and not hasattr(source, "uuid"):
@@ -46,4 +51,5 @@ def load(source: Any) -> Result:
 
         from aiida_gbse.analysis.query.node_subject import from_result_node
 
-        return Result(from_result_node(int(source) if is_pk else source))
+        found = from_result_node(int(source) if is_pk else source)
+        return BandsResult(found) if isinstance(found, BandStructure) else Result(found)

@@ -1,4 +1,4 @@
-"""`Result.plot`: the checks of its arguments, and the caller's figure. The drawing is that of `aiida-gbse plot`."""
+"""A result's `plot`: the checks of its arguments, and the caller's figure. The drawing is that of `aiida-gbse plot`."""
 
 from numbers import Integral
 from typing import Any
@@ -7,6 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from aiida_gbse.analysis.band_structure.plots import dos_picture, path_picture
+from aiida_gbse.analysis.band_structure.record import BandStructure
 from aiida_gbse.analysis.gallery import Choices, plots
 from aiida_gbse.analysis.levels import UnavailableError
 from aiida_gbse.analysis.plots.canvas import Canvas
@@ -23,17 +25,32 @@ _OPTIONS = {
     "dispersion": ("range_ev",),
     "convergence": (),
 }
+_OF_BAND_STRUCTURE = {"bands": path_picture, "dos": dos_picture}
 
 
 def draw(subject: Subject, kind: str, ax: Any, **options: Any) -> tuple[list[Axes], list[str]]:
     """The panels of the plot, and the warnings about it. An option that is None is left to its default."""
     choices = _choices(kind, {name: value for name, value in options.items() if value is not None})
+    canvas = _canvas(ax)
+    (plot,) = plots(subject, kind, choices, canvas)
+    return canvas.panels, plot.notes
+
+
+def draw_band_structure(bands: BandStructure, kind: str, ax: Any, title: str, range_ev: Any) -> Axes:
+    """The one panel of a plot of `BandsResult.plot`."""
+    if not isinstance(kind, str) or kind not in _OF_BAND_STRUCTURE:
+        raise GbseError(f"A band structure has no plot `{kind}`. Choose from: {', '.join(_OF_BAND_STRUCTURE)}.")
+    range_ev = None if range_ev is None else _choices("bands", {"range_ev": range_ev}).range_ev
+    canvas = _canvas(ax)
+    _OF_BAND_STRUCTURE[kind](bands, title, range_ev, canvas=canvas)
+    return canvas.panels[0]
+
+
+def _canvas(ax: Any) -> Canvas:
     axes = None if ax is None else np.ravel(np.array(ax, object)).tolist()
     if axes is not None and not all(isinstance(each, Axes) for each in axes):
         raise GbseError(f"`ax` takes Matplotlib axes, or a list or an array of them, not a {type(ax).__name__}.")
-    canvas = Canvas(axes, _pyplot_figure)
-    (plot,) = plots(subject, kind, choices, canvas)
-    return canvas.panels, plot.notes
+    return Canvas(axes, _pyplot_figure)
 
 
 def _pyplot_figure(**style: Any) -> Figure:

@@ -1,22 +1,20 @@
 """What `run` and `load` return."""
 
 import copy
-import difflib
-import textwrap
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from aiida_gbse.analysis.mean_field_facts import basis_facts
 from aiida_gbse.analysis.response_text import RESPONSES, response_facts
 from aiida_gbse.analysis.subject import Subject, full_record
-from aiida_gbse.api.tables import LevelTable, LevelTables, Table, is_numeric, table_of_columns
+from aiida_gbse.api.record import Record
+from aiida_gbse.api.tables import LevelTable, LevelTables, Table, table_of_columns
 from aiida_gbse.errors import GbseWarning
 from aiida_gbse.excitons.result import ExcitonResult
-from aiida_gbse.remarks import Remarks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +22,7 @@ if TYPE_CHECKING:
 _OPTIONAL = ("protocol", "converged", "error_ev", "errors_ev", "convergence", "history", "pk", "uuid")
 
 
-class Result:
+class Result(Record):
     """The excitons of one crystal, from `run` or `load`. It is held in memory, and needs its files no longer.
 
     Every key of `result.json` is an attribute, and its lists of numbers are NumPy arrays. `dir(result)` names them
@@ -34,6 +32,12 @@ class Result:
         label: The name that the settings gave, or an empty string.
         formula: The chemical formula of the cell.
         direct_gap_ev: The smallest direct gap, with the scissor.
+        indirect_gap_ev: The smallest gap between any two k, with the scissor.
+        mean_field_direct_gap_ev: The direct gap without the scissor.
+        mean_field_indirect_gap_ev: The indirect gap without the scissor.
+        basis_error_ev: The error of the orbital basis near the gap, against plane waves, or None if it was not
+            measured. Only the built-in SCF measures it.
+        basis_added: What was added to the basis to make that error small, as a list of short strings.
         binding_energy_ev: How far the first singlet lies below the direct gap. At a finite momentum it is measured
             from the lowest free pair of that momentum.
         singlet_ev: The energies of the singlets in ascending order, one for each state. The full BSE gives an imaginary
@@ -71,6 +75,11 @@ class Result:
     label: str
     formula: str
     direct_gap_ev: float
+    indirect_gap_ev: float
+    mean_field_direct_gap_ev: float
+    mean_field_indirect_gap_ev: float
+    basis_error_ev: float | None
+    basis_added: list[str]
     binding_energy_ev: float
     singlet_ev: np.ndarray
     triplet_ev: np.ndarray
@@ -96,17 +105,11 @@ class Result:
         assert subject.excitons is not None
         # The plots read the subject, so what a caller does to the attributes does not change them.
         self._subject, record = subject, copy.deepcopy(full_record(subject))
-        for name, value in (dict.fromkeys([*_OPTIONAL, *RESPONSES]) | record).items():
-            is_array = isinstance(value, list) and name not in ("warnings", "notes") and is_numeric(value)
-            setattr(self, name, np.array(value) if is_array else value)
+        super().__init__(subject.title, dict.fromkeys([*_OPTIONAL, *RESPONSES]) | record)
         columns = [name for rows in record["levels"].values() for row in rows for name in row]
         self.levels = LevelTables({spin: LevelTable(rows, columns) for spin, rows in record["levels"].items()})
         self.spectrum, self.dispersion = _spectrum(subject.excitons.result), _dispersion(subject.excitons.result)
         self.history = Table(record["history"]) if "history" in record else None
-
-    def __getattr__(self, name: str) -> Any:
-        guesses = difflib.get_close_matches(name, [key for key in vars(self) if not key.startswith("_")], n=1)
-        raise AttributeError(f"This result has no `{name}`." + "".join(f" Did you mean `{x}`?" for x in guesses))
 
     def plot(
         self,
@@ -153,18 +156,6 @@ class Result:
             warnings.warn(note, GbseWarning, stacklevel=2)
         return panels[0] if len(panels) == 1 else np.array(panels, object)
 
-    def __repr__(self) -> str:
-        facts = (f"  {name:<16}{text}" for name, text in self._facts().items())
-        lines = Remarks(self.warnings, self.notes).lines()
-        cautions = (textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="    ") for line in lines)
-        return "\n".join([f"Result: {self._subject.title}", *facts, *cautions])
-
-    def _repr_html_(self) -> str:
-        rows = "".join(f"<tr><th>{name}</th><td>{escape(text)}</td></tr>" for name, text in self._facts().items())
-        cautions = "".join(f"<p><b>Warning:</b> {escape(text)}</p>" for text in self.warnings)
-        cautions += "".join(f"<p>Note: {escape(text)}</p>" for text in self.notes)
-        return f"<p><b>{escape(self._subject.title)}</b></p><table>{rows}</table>{cautions}"
-
     def _facts(self) -> dict[str, str]:
         def energies(energy_s: np.ndarray) -> str:
             return f"{', '.join(f'{x:.4f}' for x in energy_s[:4])}{', …' * (len(energy_s) > 4)} eV"
@@ -183,6 +174,7 @@ class Result:
             "momentum": str(self.momentum.tolist()) if np.any(getattr(self, "momentum", 0)) else "",
             "transitions": f"k grid {' × '.join(map(str, self.kgrid))}, {self.valence} valence and {self.conduction} "
             f"conduction bands{'' if getattr(self, 'tamm_dancoff', True) else ', beyond Tamm-Dancoff'}",
+            **{name.lower(): text for name, text in basis_facts(vars(self)).items()},
             "convergence": self.convergence["reason"] if self.convergence else "",
         }
         return {name: text for name, text in facts.items() if text}

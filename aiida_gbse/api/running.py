@@ -1,28 +1,32 @@
-"""`aiida_gbse.run`."""
+"""`aiida_gbse.run` and `aiida_gbse.bands`."""
 
 import logging
 import math
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import OpenBLASController, ThreadpoolController
 
+from aiida_gbse.analysis.band_structure.record import BANDS_RECORD, band_structure_at
 from aiida_gbse.analysis.subject import RESULT_FILE, from_path
+from aiida_gbse.api.bands_result import BandsResult
 from aiida_gbse.api.inputs import Source, run_inputs
 from aiida_gbse.api.refusals import failing_together
 from aiida_gbse.api.result import Result
 from aiida_gbse.errors import GbseWarning, SettingsError
+from aiida_gbse.pipeline.bands import bands_into_folder
 from aiida_gbse.pipeline.run import run_into_folder
 from aiida_gbse.runtime.parallel import ParallelContext
 from aiida_gbse.runtime.progress import log
 from aiida_gbse.runtime.shared_files import require_same_file
 
+_Loaded = TypeVar("_Loaded")
 # The limits on BLAS's threads belong to the whole process. Two runs at once would restore each other's.
 _ONE_RUN_AT_A_TIME = threading.RLock()
 
@@ -58,6 +62,44 @@ def run(
     Raises:
         GbseError: For whatever `gbse run` refuses, with the same message. What was finished stays in the folder.
     """
+    given = source, folder, threads, memory_gb, settings
+    return Result(_compute(run_into_folder, RESULT_FILE, from_path, *given, stacklevel=3))
+
+
+def bands(
+    source: Source,
+    folder: str | os.PathLike[str],
+    *,
+    threads: int | None = None,
+    memory_gb: float | None = None,
+    **settings: Any,
+) -> BandsResult:
+    """Compute the mean field of a crystal and its band structure, with no AiiDA, and return the `BandsResult`.
+
+    The folder gets the files of `gbse bands -o`. A `run` into the same folder, before or after, shares the mean field.
+    The arguments, warnings and errors are those of `run`. Of the settings, only `label`, `protocol`, `mean_field`,
+    `excitons.scissor` and `excitons.gap` have an effect.
+    """
+    given = source, folder, threads, memory_gb, settings
+    # The user's call comes through the subpackage of this name, which is one frame more.
+    return BandsResult(_compute(bands_into_folder, BANDS_RECORD, band_structure_at, *given, stacklevel=4))
+
+
+def _compute(
+    into_folder: Callable[..., dict[str, Any] | None],
+    record_name: str,
+    read: Callable[[Path], _Loaded],
+    source: Source,
+    folder: str | os.PathLike[str],
+    threads: int | None,
+    memory_gb: float | None,
+    settings: dict[str, Any],
+    stacklevel: int,
+) -> _Loaded:
+    """Check the arguments, run `into_folder`, and give every rank what `read` makes of the record that it wrote.
+
+    `stacklevel` is that of the user's line, as seen from here.
+    """
     if not isinstance(folder, str | os.PathLike):
         raise SettingsError(f"`folder` is where the files go, and must be a path, not a {type(folder).__name__}.")
     if threads is not None and not (isinstance(threads, Integral) and threads >= 1):
@@ -74,17 +116,17 @@ def run(
             if parallel.on_root(lambda: mine) != mine:
                 raise SettingsError(
                     "The ranks share one calculation, but they were given different settings, atoms or folders. Call "
-                    "`run` with the same arguments on every rank."
+                    "it with the same arguments on every rank."
                 )
             with parallel.held_by_root(inputs.stored()):
                 file = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
-                run_into_folder(inputs.settings, output, parallel, file)
-            result = Result(parallel.on_root(lambda: from_path(output)))
+                record = into_folder(inputs.settings, output, parallel, file)
+            loaded = parallel.on_root(lambda: read(output / record_name))
             # The caller may go on to read the folder on any rank.
-            require_same_file(output / RESULT_FILE, parallel)
-    for warning in result.warnings if parallel.rank == 0 else ():
-        warnings.warn(warning, GbseWarning, stacklevel=2)
-    return result
+            require_same_file(output / record_name, parallel)
+    for warning in record["warnings"] if record else ():
+        warnings.warn(warning, GbseWarning, stacklevel=stacklevel)
+    return loaded
 
 
 @contextmanager

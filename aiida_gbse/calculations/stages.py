@@ -91,7 +91,8 @@ class StageCalculation(GbseCalculation):
             json.dump(self.inputs.parameters.get_dict(), file, indent=1)
         parents = [f"{kind}.h5" for kind in self._STAGE.required_parents]
         parents += [f"--{kind}={kind}.h5" for kind in self._STAGE.optional_parents if kind in self.inputs]
-        return [self._NAME, "settings.json", *parents, *["--low-memory"] * self.options.get("low_memory", False)]
+        command = self._NAME.replace("_", "-")
+        return [command, "settings.json", *parents, *["--low-memory"] * self.options.get("low_memory", False)]
 
     def _input_files(self) -> dict[str, Any]:
         return {f"{kind}.h5": self.inputs[kind] for kind in self._STAGE.parents if kind in self.inputs}

@@ -101,6 +101,34 @@ def run(settings_file: Path, output: Path | None, as_json: bool, placement: Plac
         click.echo(f"To draw the provenance graph: {verdi()} node graph generate --process-in {workchain.pk}", err=True)
 
 
+@main.command()
+@options.settings_file
+@click.option("-o", "--output", metavar="DIR", type=options.PATH, help="Where results go. Default: <FILE>-results.")
+@options.as_json
+@placed
+def bands(settings_file: Path, output: Path | None, as_json: bool, placement: Placement) -> None:
+    """Run the mean field, and give its bands, density of states, gaps and effective masses, with provenance.
+
+    It shares its mean field with a `run` of the same file, before or after it, through AiiDA's cache.
+    """
+    with refusing():
+        default = Path(f"{settings_file.stem}-results")
+        workchain, settings, output = one_material.start("gbse.bands", settings_file, output, default, placement)
+        if placement.submit:
+            one_material.announce_submission(workchain, as_json)
+            return
+        from aiida_gbse.cli.common.show_bands import show_bands
+        from aiida_gbse.cli.plugin import runner
+        from aiida_gbse.pipeline.bands import save_bands
+
+        runner.require_success(workchain)
+        mean_field_s = runner.mean_field_seconds(workchain)
+        with workchain.outputs.band_structure.as_path() as file, one_material.saving_into(output):
+            record = save_bands(file, output, settings, mean_field_s, pk=workchain.pk, uuid=workchain.uuid)
+        show_bands(record, as_json)
+        click.echo(f"WorkChain {workchain.pk} has the bands as BandsData {workchain.outputs.bands.pk}.", err=True)
+
+
 for _module in converge_commands, study_commands, query_commands, plot_commands:
     for _command in _module.COMMANDS:
         main.add_command(_command)

@@ -63,6 +63,30 @@ def run(settings_file: Path, output: Path, as_json: bool, threads: int | None, m
 
 @main.command()
 @options.settings_file
+@click.option("-o", "--output", metavar="DIR", type=options.PATH, required=True, help="The folder of the run.")
+@options.as_json
+@options.threads
+@options.memory
+def bands(settings_file: Path, output: Path, as_json: bool, threads: int | None, memory_gb: float | None) -> None:
+    """Run the mean field, and give its bands, density of states, gaps and effective masses.
+
+    It shares its mean field with a `run` into the same folder, before or after it.
+    """
+    with session(threads, memory_gb) as parallel:
+        from aiida_gbse.settings import load_settings
+
+        settings = load_settings(settings_file)
+
+        from aiida_gbse.cli.common.show_bands import show_bands
+        from aiida_gbse.pipeline.bands import bands_into_folder
+
+        record = bands_into_folder(settings, output, parallel, settings_file)
+    if record is not None:
+        show_bands(record, as_json)
+
+
+@main.command()
+@options.settings_file
 @options.as_json
 @options.threads
 @options.memory

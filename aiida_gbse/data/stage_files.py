@@ -101,7 +101,9 @@ class ArtifactData(_StageFileData):
         return self.base.attributes.get("remote_path")
 
 
-class _RetrievedFileData(_StageFileData):
+class RetrievedFileData(_StageFileData):
+    """A file that is kept in the repository. A subclass names its kind."""
+
     _KIND: ClassVar[str]
 
     @classmethod
@@ -124,13 +126,13 @@ class _RetrievedFileData(_StageFileData):
             yield path
 
 
-class MeanFieldData(_RetrievedFileData):
+class MeanFieldData(RetrievedFileData):
     """A crystal, its orbital basis, and S(R) and F(R). It is in the repository, so any computer can start from it."""
 
     _KIND = "mean_field"
 
 
-class ExcitonData(_RetrievedFileData):
+class ExcitonData(RetrievedFileData):
     """Exciton energies, oscillator strengths and the spectrum, with all the warnings and notes of their run."""
 
     _KIND = "excitons"

@@ -26,7 +26,7 @@ class StageSpec:
     """Of its `gbse` command, its namespace in the BseWorkChain, and its CalcJob's entry point `gbse.<name>`."""
     description: str
     """The help of its command."""
-    runs: Literal["always", "if asked", "in converge"] = "always"
+    runs: Literal["always", "if asked", "in converge", "in bands"] = "always"
     """A run takes a stage "if asked" where `Settings.<name>_input()` is not None."""
     parents: tuple[str, ...]
     """The kinds of file that it reads. That of an optional stage is there only if that stage ran. The stage carries
@@ -152,10 +152,20 @@ _ROWS = (
         input_model="aiida_gbse.settings:SurveyInput",
         runner="aiida_gbse.engine.survey.run:run",
     ),
+    StageSpec(
+        name="band_structure",
+        description="Compute the bands along a path, the density of states and the masses: the last step of `bands`.",
+        runs="in bands",
+        parents=("mean_field",),
+        version=1,
+        input_model="aiida_gbse.settings:BandStructureInput",
+        runner="aiida_gbse.engine.band_structure.run:run",
+        exit_status=450,
+    ),
 )
 
 STAGES = {stage.name: stage for stage in _ROWS}
-PIPELINE = {stage.name: stage for stage in _ROWS if stage.runs != "in converge"}
+PIPELINE = {stage.name: stage for stage in _ROWS if stage.runs in ("always", "if asked")}
 """The stages that a single run may take."""
 
 

@@ -24,7 +24,9 @@ _CANCELLED = re.compile(r"\*\*\* (JOB|STEP) .* CANCELLED AT")
 _KILLED = re.compile(r"\d+ Killed |Killed \(signal 9\)|signal 9 \(Killed\)")
 
 
-class _ReportParser(Parser):
+class ReportParser(Parser):
+    """A subclass makes the node of one kind of file."""
+
     def parse(self, retrieved_temporary_folder: str = "", **_: Any) -> ExitCode:
         text = self._read(REPORT_FILE)
         if not text:
@@ -82,7 +84,7 @@ class _ReportParser(Parser):
         return read_stored_text(self.retrieved, name)
 
 
-class ArtifactParser(_ReportParser):
+class ArtifactParser(ReportParser):
     """Makes the node of a stage whose file stays on the computer."""
 
     def _make_node(self, header: Header, folder: Path, report: dict[str, Any]) -> orm.Data:
@@ -91,14 +93,14 @@ class ArtifactParser(_ReportParser):
         return ArtifactData.from_header(header, remote.computer, str(path))
 
 
-class MeanFieldParser(_ReportParser):
+class MeanFieldParser(ReportParser):
     """Stores the mean field that the SCF computed, or that was read from a file."""
 
     def _make_node(self, header: Header, folder: Path, report: dict[str, Any]) -> orm.Data:
         return MeanFieldData.from_file(folder / f"{header.kind}.h5")
 
 
-class ExcitonParser(_ReportParser):
+class ExcitonParser(ReportParser):
     """Stores the file of the excitons, with all the warnings and notes of their run."""
 
     def _make_node(self, header: Header, folder: Path, report: dict[str, Any]) -> orm.Data:

@@ -56,7 +56,10 @@ def _from_json(stage: StageSpec, path: Path) -> BaseModel:
 
 def _from_settings(stage: StageSpec, path: Path, parents: Mapping[str, Path]) -> BaseModel:
     """The stage's input. Its optional parents must be those that the settings ask for, as they change the result."""
-    inputs = stage_inputs(load_settings(path))
+    settings = load_settings(path)
+    if stage.name == "band_structure":
+        return settings.band_structure_input()
+    inputs = stage_inputs(settings)
     if stage.name not in PIPELINE:
         raise SettingsError(f"The {stage.name} takes only the JSON that its job writes. Use `aiida-gbse converge`.")
     if stage.name not in inputs:

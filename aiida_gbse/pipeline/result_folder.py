@@ -17,6 +17,7 @@ from aiida_gbse import __version__
 from aiida_gbse.analysis import result_remarks
 from aiida_gbse.analysis.level_table import level_table
 from aiida_gbse.analysis.levels import Excitons
+from aiida_gbse.analysis.mean_field_facts import mean_field_figures
 from aiida_gbse.analysis.plots.absorption import absorption_picture
 from aiida_gbse.analysis.plots.dispersion import dispersion_picture
 from aiida_gbse.analysis.subject import EXCITONS_FILE, RESULT_FILE
@@ -120,6 +121,7 @@ def save_results(excitons: Path, folder: Path, settings: Settings, mean_field_s:
         "label": settings.label,
         "protocol": settings.protocol,
         **summary,
+        **mean_field_figures(summary),
         "timings_s": timings_s,
         "wall_time_s": sum(timings_s.values()),
         "oscillator_strength": result.oscillator_strength.tolist(),

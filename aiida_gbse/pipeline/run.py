@@ -38,16 +38,21 @@ def run_into_folder(
     settings: Settings, folder: Path, parallel: ParallelContext, settings_file: Path | None = None
 ) -> dict[str, Any] | None:
     """The whole of `gbse run` and `aiida_gbse.run`. Returns the content of result.json, on rank 0 alone."""
+    stage_files = (folder / f"{STAGES[name].kind}.h5" for name in stage_inputs(settings))
+    refuse_overwriting_inputs(settings, settings_file, folder, [*stage_files, *result_files(folder)])
+    with parallel.held_by_root(writing_results(folder)):
+        excitons, mean_field_s = run_pipeline(settings, folder, parallel)
+        return save_results(excitons, folder, settings, mean_field_s) if parallel.rank == 0 else None
+
+
+def refuse_overwriting_inputs(settings: Settings, settings_file: Path | None, folder: Path, files: list[Path]) -> None:
+    """Raise a SettingsError if an input is one of the `files` to be written, or one of the mean field's in `folder`."""
     given = files_of(settings)
     # `aiida_gbse.run` also takes the mean field or the structure in place of a settings file.
     if settings_file and not any(is_same_file(settings_file, file) for file in given.values()):
         given["the settings"] = settings_file
-    stage_files = (folder / f"{STAGES[name].kind}.h5" for name in stage_inputs(settings))
-    refuse_overwriting([*stage_files, folder / "mean_field.json", *result_files(folder)], given, "the run's folder")
+    refuse_overwriting([*files, folder / "mean_field.json"], given, "the run's folder")
     refuse_replacing_mean_field(folder / "mean_field.h5", given, "the run's folder")
-    with parallel.held_by_root(writing_results(folder)):
-        excitons, mean_field_s = run_pipeline(settings, folder, parallel)
-        return save_results(excitons, folder, settings, mean_field_s) if parallel.rank == 0 else None
 
 
 def run_pipeline(settings: Settings, folder: Path, parallel: ParallelContext) -> tuple[Path, float]:
@@ -55,9 +60,7 @@ def run_pipeline(settings: Settings, folder: Path, parallel: ParallelContext) ->
     refuse_crystal_source(settings)
     files, inputs = {"mean_field": folder / "mean_field.h5"}, stage_inputs(settings)
     require_same_settings(inputs, parallel)
-    require_shared_folder(files["mean_field"], parallel)
-    mean_field_s = parallel.on_root(lambda: _update_mean_field(settings, files["mean_field"], parallel))
-    require_same_file(files["mean_field"], parallel)
+    mean_field_s = provide_mean_field(settings, files["mean_field"], parallel)
     loaded = load_mean_field(files["mean_field"])
     auxiliary = auxiliary_basis(settings.fitting.basis, loaded.crystal.symbols)
     require_room(inputs, loaded, parallel, auxiliary)
@@ -72,10 +75,19 @@ def run_pipeline(settings: Settings, folder: Path, parallel: ParallelContext) ->
     return files["excitons"], mean_field_s
 
 
-def _update_mean_field(settings: Settings, path: Path, parallel: ParallelContext) -> float:
+def provide_mean_field(settings: Settings, path: Path, parallel: ParallelContext, for_bse: bool = True) -> float:
+    """Bring the mean field in `path` up to date, and return the seconds that making it took. Every rank calls this."""
+    require_shared_folder(path, parallel)
+    seconds = parallel.on_root(lambda: _update_mean_field(settings, path, parallel, for_bse))
+    require_same_file(path, parallel)
+    return seconds
+
+
+def _update_mean_field(settings: Settings, path: Path, parallel: ParallelContext, for_bse: bool = True) -> float:
     """Make the mean field unless `path` holds it, and return the seconds that making it took.
 
-    A mean field's identity comes from its matrices, so a record beside it says which inputs gave them.
+    A mean field's identity comes from its matrices, so a record beside it says which inputs gave them. One `for_bse`
+    is not made if the stages after it can be seen to be impossible.
     """
     assert settings.mean_field is not None
     if is_in_place(settings.mean_field, path):
@@ -91,7 +103,7 @@ def _update_mean_field(settings: Settings, path: Path, parallel: ParallelContext
             require_matching_pseudo(header.summary["elements"], settings)
             _log.info("mean field: up to date")
             return float(record["wall_time_s"])
-    if settings.mean_field.source != "file":
+    if for_bse and settings.mean_field.source != "file":
         # Too many bands, or an element with no fitting functions, should not cost an SCF.
         # The other ranks are not here to take a share.
         estimate_run(settings, replace(parallel, comm=None))

@@ -14,7 +14,7 @@ from pydantic import BaseModel
 NAMES = {
     "settings": ["Settings", "load_settings"],
     "errors": ["GbseError", "SettingsError"],
-    "data": ["ArtifactData", "BasisSetData", "ExcitonData", "MeanFieldData"],
+    "data": ["ArtifactData", "BandStructureData", "BasisSetData", "ExcitonData", "MeanFieldData"],
     "analysis.query": ["Job", "Material", "Result", "Study", "Trace", "find_results", "load", "trace"],
     "analysis.level_table": ["describe_levels"],
 }
@@ -95,6 +95,7 @@ def python_api():
     for name in aiida_gbse.__all__:
         yield from members(f"aiida_gbse.{name}", getattr(aiida_gbse, name))
     yield from (f"aiida_gbse.Result.{name}" for name in aiida_gbse.Result.__annotations__)
+    yield from (f"aiida_gbse.BandsResult.{name}" for name in aiida_gbse.BandsResult.__annotations__)
     yield "aiida_gbse.Table.columns"
     for name, thing in vars(aiida_gbse.errors).items():
         if isinstance(thing, type) and issubclass(thing, Exception):

@@ -59,6 +59,19 @@ def polymer(shift=(0, 0, 0)):
     return huckel([[5.0, 0, 0]], np.array([[0, 0, 0], [2.5, 1.6, 0]]) + shift, "BN")
 
 
+def tight_binding(lattice, positions, levels, hoppings, electrons=2):
+    """Orthonormal s orbitals. `hoppings` are {(cell, M, N): energy}, to which their opposites are added."""
+    crystal = Cell(np.array(lattice, float), tuple("NBCO"[: len(levels)]), np.array(positions, float))
+    home = (0,) * crystal.dimension
+    cells = sorted({home, *(tuple(sign * n for n in cell) for cell, _, _ in hoppings for sign in (1, -1))})
+    overlap, fock = np.zeros((2, len(cells), len(levels), len(levels)))
+    overlap[cells.index(home)], fock[cells.index(home)] = np.eye(len(levels)), np.diag(levels)
+    for (cell, m, n), energy in hoppings.items():
+        fock[cells.index(cell), m, n] = fock[cells.index(tuple(-x for x in cell)), n, m] = energy
+    basis = Basis.on_atoms(crystal, [[Shell(0, (2.0,))]] * len(levels))
+    return MeanField(basis, np.array(cells), overlap, fock, electrons)
+
+
 def doubled(mean_field):
     crystal = mean_field.crystal
     lattice = crystal.lattice_dx * np.array([2, 1, 1])[: crystal.dimension, None]

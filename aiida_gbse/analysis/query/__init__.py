@@ -5,6 +5,7 @@ import re
 
 from aiida import orm
 
+from aiida_gbse.analysis.query.band_structure import BANDS
 from aiida_gbse.analysis.query.provenance import Trace, trace
 from aiida_gbse.analysis.query.search import (
     CONVERGENCE,
@@ -36,6 +37,11 @@ def load(identifier: int | str | orm.Node) -> Result | Study:
         query.append(orm.WorkChainNode, with_outgoing="excitons", filters={"process_type": RUN}, project="id")
         runs = results_of(query.all(flat=True))
         return runs[min(runs)] if runs else result_of_excitons(node)
+    if node.process_type == BANDS:
+        raise GbseError(
+            f"WorkChain {node.pk} has a band structure and no excitons. Open it in Python with "
+            f"`aiida_gbse.load({node.pk})`, or run `aiida-gbse bands` again for its files."
+        )
     if not isinstance(node, orm.WorkChainNode) or node.process_type not in (RUN, CONVERGENCE, STUDY):
         kind = node.process_label if isinstance(node, orm.ProcessNode) else type(node).__name__
         raise GbseError(

@@ -6,7 +6,9 @@ from aiida import orm
 from aiida.common import NotExistent
 
 from aiida_gbse.analysis import query
+from aiida_gbse.analysis.band_structure.record import BandStructure
 from aiida_gbse.analysis.levels import Excitons
+from aiida_gbse.analysis.query.band_structure import band_structure_of
 from aiida_gbse.analysis.query.search import CONVERGENCE, RUN, STUDY
 from aiida_gbse.analysis.subject import Member, Subject
 from aiida_gbse.errors import GbseError
@@ -19,8 +21,8 @@ def from_node(identifier: int | str | orm.Node) -> Subject:
     return _of_study(found) if isinstance(found, query.Study) else _of_result(found)
 
 
-def from_result_node(given: int | orm.Node | query.Result | query.Study) -> Subject:
-    """The subject of one material. A solve job stands for its excitons, and a study is refused."""
+def from_result_node(given: int | orm.Node | query.Result | query.Study) -> Subject | BandStructure:
+    """One material's subject or band structure. A solve job stands for its excitons, and a study is refused."""
     if isinstance(given, orm.Node) and not given.is_stored:
         raise GbseError(f"This {type(given).__name__} is not stored. Store it, or give the path of its file.")
     try:
@@ -28,6 +30,8 @@ def from_result_node(given: int | orm.Node | query.Result | query.Study) -> Subj
     except NotExistent:
         name = f"pk {given}" if isinstance(given, int) else f"UUID {given.uuid}"
         raise GbseError(f"No node of this profile has the {name}. See `aiida-gbse list`.") from None
+    if (bands := band_structure_of(node)) is not None:
+        return bands
     if node.process_type == STUDY:
         raise GbseError(
             f"Node {node.pk} is a study, which has a result for each material. Load each of "

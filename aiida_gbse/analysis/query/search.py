@@ -18,6 +18,7 @@ from aiida.common.constants import elements as periodic_table
 from aiida.common.escaping import escape_for_sql_like
 from aiida.common.links import LinkType
 
+from aiida_gbse.analysis.mean_field_facts import basis_figures
 from aiida_gbse.analysis.result_remarks import of_convergence
 from aiida_gbse.data.stage_files import stored_remarks
 from aiida_gbse.errors import GbseError
@@ -65,6 +66,8 @@ class Result:
     dielectric_tensor: list[list[float]] | None = None
     screening_length_angstrom: list[list[float]] | None = None
     polarizability_angstrom2: list[list[float]] | None = None
+    basis_error_ev: float | None = None
+    basis_added: list[str] = field(default_factory=list)
 
 
 def find_results(
@@ -209,6 +212,7 @@ def _result(
         dielectric_tensor=run.get("dielectric_tensor"),
         screening_length_angstrom=run.get("screening_length_angstrom"),
         polarizability_angstrom2=run.get("polarizability_angstrom2"),
+        **basis_figures(run),
     )
 
 

@@ -8,6 +8,7 @@ from rich.table import Table
 
 from aiida_gbse.analysis.level_table import Levels
 from aiida_gbse.analysis.level_text import level_columns, level_legend
+from aiida_gbse.analysis.mean_field_facts import basis_facts
 from aiida_gbse.analysis.response_text import response_facts
 from aiida_gbse.bands.spin import CHANNELS
 from aiida_gbse.cli.common.display import console, grid_text, print_json
@@ -35,6 +36,11 @@ def response_lines(summary: Mapping[str, Any]) -> list[str]:
     return [f"{name} {value}" for name, value in response_facts(summary).items()]
 
 
+def basis_lines(summary: Mapping[str, Any]) -> list[str]:
+    """Return the lines on the error of the basis and on what was added to it, as far as the summary has them."""
+    return [f"{name} {value}" for name, value in basis_facts(summary).items()]
+
+
 def _print_excitons(record: Mapping[str, Any]) -> None:
     gap, out = record["direct_gap_ev"], console()
     scissor = f" (scissor {record['scissor_ev']:.3f} eV included)" if record["scissor_ev"] else ""
@@ -45,7 +51,7 @@ def _print_excitons(record: Mapping[str, Any]) -> None:
         f"{record['conduction']} conduction bands{'' if record.get('tamm_dancoff', True) else ', beyond Tamm-Dancoff'}",
         soft_wrap=True,
     )
-    for line in response_lines(record):
+    for line in *response_lines(record), *basis_lines(record):
         out.print(line, soft_wrap=True)
     if any(record.get("momentum", ())):
         out.print(
@@ -58,6 +64,11 @@ def _print_excitons(record: Mapping[str, Any]) -> None:
     print_levels(record["levels"])
     error_mev = 1e3 * sum(record["error_estimates_ev"].values())
     out.print(f"The approximations made for speed move these energies by about {error_mev:.1f} meV.\n", soft_wrap=True)
+    print_time_and_files(record)
+
+
+def print_time_and_files(record: Mapping[str, Any]) -> None:
+    out = console()
     out.print("Time: " + ", ".join(f"{name} {s:.1f} s" for name, s in record["timings_s"].items()), soft_wrap=True)
     out.print("Saved: " + ", ".join(record["files"].values()), soft_wrap=True)
 

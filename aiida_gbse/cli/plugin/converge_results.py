@@ -10,7 +10,7 @@ from rich.table import Table
 
 from aiida_gbse.analysis.subject import converged_figures
 from aiida_gbse.cli.common.display import console, grid_text
-from aiida_gbse.cli.common.show_results import response_lines, show_results, show_warnings
+from aiida_gbse.cli.common.show_results import basis_lines, response_lines, show_results, show_warnings
 from aiida_gbse.cli.plugin.one_material import saving_into
 from aiida_gbse.convergence.level_tracking import SPINS
 from aiida_gbse.excitons.degeneracy import group_levels
@@ -54,6 +54,8 @@ def show_convergence(record: Mapping[str, Any], as_json: bool) -> None:
     out.print(f"Direct gap {summary['direct_gap_ev']:.4f} eV, binding energy {summary['binding_energy_ev']:.4f} {bar}")
     for line in response_lines(record):
         out.print(f"{line}, in the run marked *", soft_wrap=True)
+    for line in basis_lines(record):
+        out.print(line, soft_wrap=True)
     out.print(f"{summary['reason']} It took {summary['core_hours']:.2g} core-hours.", style="bold", soft_wrap=True)
     out.print("Saved, for the run marked *: " + ", ".join(record["files"].values()), soft_wrap=True)
     show_warnings(record)

@@ -1,4 +1,4 @@
-"""What `run` and `converge` share: from a settings file to a WorkChain that has ended, or has been submitted."""
+"""What `run`, `bands` and `converge` share: from a settings file to a WorkChain that has ended or is submitted."""
 
 import sys
 from contextlib import AbstractContextManager, redirect_stdout
@@ -23,17 +23,13 @@ def start(
     if placement.submit and output:
         raise GbseError("A submitted run keeps its results in the profile, and writes no folder. Leave -o out.")
     from aiida_gbse.pipeline.own_inputs import files_in, refuse_overwriting
-    from aiida_gbse.pipeline.preflight import estimate_run
-    from aiida_gbse.runtime.parallel import ParallelContext
     from aiida_gbse.settings import load_settings
 
     with redirect_stdout(sys.stderr):
         settings, output = load_settings(settings_file), output or default_output
-        estimate_run(settings, ParallelContext.start(placement.threads, placement.memory_gb))
+        files = _preflight(entry_point, settings, output, placement)
         if not placement.submit:
-            from aiida_gbse.pipeline.result_folder import result_files
-
-            refuse_overwriting(result_files(output), {**files_in(settings_file), "--options": placement.options_file})
+            refuse_overwriting(files, {**files_in(settings_file), "--options": placement.options_file})
             output.mkdir(parents=True, exist_ok=True)
 
         # Importing AiiDA makes its folder, so it waits until the mistakes that can be seen are ruled out.
@@ -42,6 +38,21 @@ def start(
         arguments = placement.builder_arguments(settings)
         workflow: Any = WorkflowFactory(entry_point)
         return placement.start(workflow.get_builder_from_settings(**arguments)), settings, output
+
+
+def _preflight(entry_point: str, settings: "Settings", output: Path, placement: Placement) -> list[Path]:
+    """Refuse what can be seen to be impossible, and return the files that the result will have in `output`."""
+    if entry_point == "gbse.bands":
+        from aiida_gbse.pipeline.bands import bands_files, check_crystal
+
+        check_crystal(settings)
+        return bands_files(output)
+    from aiida_gbse.pipeline.preflight import estimate_run
+    from aiida_gbse.pipeline.result_folder import result_files
+    from aiida_gbse.runtime.parallel import ParallelContext
+
+    estimate_run(settings, ParallelContext.start(placement.threads, placement.memory_gb))
+    return result_files(output)
 
 
 def saving_into(folder: Path) -> AbstractContextManager[None]:

@@ -12,7 +12,7 @@ from aiida_gbse.analysis.query.provenance import Trace
 from aiida_gbse.bands.mean_field_file import load_mean_field
 from aiida_gbse.bands.spin import CHANNELS
 from aiida_gbse.cli.common.display import grid_text, print_json
-from aiida_gbse.cli.common.show_results import print_levels, response_lines, show_warnings
+from aiida_gbse.cli.common.show_results import basis_lines, print_levels, response_lines, show_warnings
 from aiida_gbse.cli.plugin.query_tables import as_record, departures, text_table
 from aiida_gbse.units import BOHR_ANGSTROM
 
@@ -66,7 +66,7 @@ def _geometry(trace: Trace) -> dict[str, Any] | None:
     if trace.mean_field is None:
         return None
     with trace.mean_field.as_path() as path:
-        crystal = load_mean_field(path).crystal
+        crystal = load_mean_field(path).crystal.nuclei
     return {
         "lattice_angstrom": (crystal.lattice_dx * BOHR_ANGSTROM).tolist(),
         "symbols": list(crystal.symbols),
@@ -83,6 +83,7 @@ def _energies(trace: Trace) -> str:
         + ", ".join([result.formula, f"{result.dimension}D", *departures(result)]),
         f"Direct gap {result.direct_gap_ev:.3f} eV{scissor}, binding energy {result.binding_energy_ev:.3f}{bar} eV",
         *response_lines(vars(result)),
+        *basis_lines(vars(result)),
     ]
     if result.momentum:
         lines.append("At this momentum, binding is measured from the lowest free pair, not from the gap.")

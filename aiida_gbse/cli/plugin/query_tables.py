@@ -19,9 +19,12 @@ _RESULT_KEYS = [field.name for field in fields(Result)]
 _MATERIAL_KEYS = ["name", "status", "cause", "is_reused", "core_hours"]
 _HEADINGS = (
     *(">warnings", "formula", "dim", "functional", "k grid", "screening"),
-    *(">gap", ">singlet", ">binding", ">error", "convergence"),
+    *(">gap", ">singlet", ">binding", ">error", ">basis", "convergence"),
 )
-_LEGEND = "Energies in eV. gap: the direct gap, scissor included. screening: the mean over the periodic directions."
+_LEGEND = (
+    "Energies in eV. gap: the direct gap, scissor included. screening: the mean over the periodic directions. "
+    "basis: its error against plane waves, with + if functions were added."
+)
 
 
 def print_results(results: Sequence[Result], form: str) -> None:
@@ -51,11 +54,13 @@ def print_study(study: "Study", form: str) -> None:
         for m in study.materials
     ]
     counts = ", ".join(f"{n} {status}" for status, n in Counter(m.status for m in study.materials).items())
+    extended = [m for m in study.materials if m.result and m.result.basis_added]
     lines = [
         f"Study {study.label} (pk {study.pk}{', still running' * study.is_running}): {counts}; {cost:.3f} core-hours\n",
         text_table(("material", ">pk", "status", ">core-h", *_HEADINGS), rows),
         f"\n{_LEGEND}" + " *: from an earlier run of the study." * any(m.is_reused for m in study.materials),
         *(f"{m.name}: {m.cause}" for m in study.materials if m.cause),
+        *(f"Added to the basis of {m.name}: {'; '.join(m.result.basis_added)}" for m in extended if m.result),
         *_remark_lines(study, "warnings", "Warning"),
         *_remark_lines(study, "notes", "Note"),
     ]
@@ -105,6 +110,7 @@ def _cells(result: Result | None) -> tuple[str, ...]:
         "x".join(map(str, result.kgrid)),
         response_cell(vars(result)),
         *("" if energy is None else f"{energy:.3f}" for energy in energies),
+        ("" if result.basis_error_ev is None else f"{result.basis_error_ev:z.3f}") + "+" * bool(result.basis_added),
         ", ".join([result.convergence, *departures(result)]),
     )
 

@@ -36,7 +36,7 @@ from aiida_gbse.runtime import hdf5
 from aiida_gbse.runtime.checkpoints import Arrays, Checkpoints
 from aiida_gbse.runtime.parallel import ParallelContext, chunked
 from aiida_gbse.runtime.progress import Progress, log
-from aiida_gbse.settings import ScreeningInput
+from aiida_gbse.settings import BandStructureInput, ScreeningInput
 from aiida_gbse.symmetry.irreducible_k import Stars
 from aiida_gbse.symmetry.space_group import identity
 from aiida_gbse.units import HARTREE_EV
@@ -46,7 +46,7 @@ _INTERPOLATED_AT_A_TIME = 24
 _GAMMA, _FOLDER = "q0", "corrected"
 
 
-def scissor_ev(settings: ScreeningInput, direct_gap_ev: float, indirect_gap_ev: float) -> float:
+def scissor_ev(settings: ScreeningInput | BandStructureInput, direct_gap_ev: float, indirect_gap_ev: float) -> float:
     """Return the scissor that the settings ask for, given the mean field's gaps. One that closes the gap is refused."""
     shift = settings.gap - direct_gap_ev if settings.gap else settings.scissor or 0.0
     if with_scissor(indirect_gap_ev, shift) < SMALLEST_GAP * HARTREE_EV:

@@ -1,0 +1,1 @@
+"""A band structure as users see it: its record, its figures in words, and its plots."""
