@@ -42,7 +42,10 @@ def _masses(edge: Mapping[str, Any]) -> str:
     masses = [_mass(mass) for mass in edge["principal"]]
     if len(set(masses)) == 1:
         return masses[0]
-    return "\n".join(f"{mass} along {_axis(axis)}" for mass, axis in zip(masses, edge["principal_axes"], strict=True))
+    # Two equal masses have a plane, and no axes of their own.
+    pairs = zip(masses, edge["principal_axes"], strict=True)
+    along = [f"{mass} along {_axis(axis)}" for mass, axis in pairs if masses.count(mass) == 1]
+    return ", ".join(along + [f"{mass} across it" for mass in set(masses) if masses.count(mass) == 2])
 
 
 def _mass(mass: float | None) -> str:

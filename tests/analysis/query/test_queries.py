@@ -8,8 +8,9 @@ from aiida.common.links import LinkType
 from click.testing import CliRunner
 from stored_results import energies, excitons, process
 
-from aiida_gbse.analysis.query import find_results, load, trace
+from aiida_gbse.analysis.query import Material, Study, find_results, load, trace
 from aiida_gbse.cli.aiida_gbse import main
+from aiida_gbse.cli.plugin.query_tables import print_study
 from aiida_gbse.errors import GbseError
 from aiida_gbse.workflows.jobs.core_hours import core_hours, jobs_called
 
@@ -115,6 +116,20 @@ def test_list_exports_what_it_shows(stored):
     assert lines[1].endswith("not checked, Q = [0.5, 0.0]")
     assert lines[2].split()[-4:] == ["2.450", "0.550", "0.007", "converged"]
     assert "not a range" in command("list", "--gap", "3").stderr
+
+
+def test_the_error_of_the_basis_is_in_lists_and_in_a_studys_table(capsys):
+    basis = {"basis_error_ev": 0.0234, "basis_added": ["floating s", "d on N"]}
+    mended, plain = load(run("mended", **basis)), load(run("plain"))
+    assert (mended.basis_error_ev, plain.basis_error_ev, plain.basis_added) == (0.0234, None, [])
+    study = Study(0, "", "two", False, [Material(one.label, "done", result=one) for one in (mended, plain)])
+    print_study(study, "text")
+    text = capsys.readouterr().out
+    assert "0.023+" in text and "Added to the basis of mended: floating s; d on N" in text
+    print_study(study, "csv")
+    for table in capsys.readouterr().out, command("show", mended.pk, "--csv").stdout:
+        row = next(csv.DictReader(io.StringIO(table)))
+        assert {key: json.loads(row[key]) for key in basis} == basis
 
 
 def test_a_real_result_is_traced_to_its_inputs_and_cost(chain, structure):
