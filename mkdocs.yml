@@ -18,6 +18,7 @@ nav:
       - Excitons from Python: tutorials/python.md
   - How to:
       - Compute your own material: how-to/own-material.md
+      - Look at the bands first: how-to/bands.md
       - Converge a result: how-to/converge.md
       - Make plots and a report: how-to/plot.md
       - Compute a dispersion, or the full BSE: how-to/momentum.md
@@ -48,6 +49,7 @@ nav:
       - Input files: reference/inputs.md
       - CRYSTAL's files: reference/crystal-files.md
       - Result files: reference/results.md
+      - The band structure: reference/band-structure.md
       - Warnings and notes: reference/warnings.md
       - The table of levels: reference/levels.md
       - Plots and reports: reference/plots.md
