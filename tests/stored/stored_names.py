@@ -81,7 +81,8 @@ def names():
         if point.group == "aiida.workflows":
             yield f"outline of {point.name}: {', '.join(steps(thing.spec().get_outline().get_description()))}"
             # A checkpoint lacks a key that was added since, so that is a change too.
-            keys = sorted(set(re.findall(r"\bctx\.(\w+)", inspect.getsource(thing))))
+            ours = (inspect.getsource(base) for base in thing.__mro__ if base.__module__.startswith("aiida_gbse"))
+            keys = sorted(set(re.findall(r"\bctx\.(\w+)", "".join(ours))))
             yield f"context of {point.name}: {', '.join(keys)}"
             yield from (f"handler of {point.name}: {name}" for name in vars(thing) if name.startswith("handle_"))
     for module, name in CALCFUNCTIONS.items():

@@ -7,7 +7,7 @@ import pytest
 import stored_results
 from aiida import orm
 from aiida.manage.caching import enable_caching
-from as_a_user import TINY_SCF, succeed
+from as_a_user import TINY_SCF, attempt, succeed, the_refusal
 from model_crystals import polymer
 from recordings import MODEL, model_sheet, written
 from workchain_jobs import calls, computed, jobs_of
@@ -75,9 +75,11 @@ def test_it_starts_from_crystal_and_has_its_own_exit_code(run_quickly, code, sta
 def test_the_command_writes_the_folder_and_a_later_run_takes_its_mean_field(tmp_path):
     save_mean_field(polymer(), tmp_path / "model.h5")
     tables = '[mean_field]\nsource = "file"\npath = "model.h5"\n[excitons]\nconduction = 1\nkgrid = [4]\n'
-    written(tmp_path / "model.toml", f'protocol = "fast"\n{tables}[screening]\nmodel = "none"')
+    written(tmp_path / "model.toml", f'protocol = "fast"\n{tables}')
     record = json.loads(succeed("aiida-gbse", "bands", "model.toml", "--json", cwd=tmp_path).stdout)
     assert aiida_gbse.load(tmp_path / "model-results").uuid == record["uuid"]
-    done = succeed("aiida-gbse", "run", "model.toml", "--json", cwd=tmp_path)
+    # This scissor ends the run at its screening, which spares the later jobs.
+    written(tmp_path / "model.toml", f'protocol = "fast"\n{tables}scissor = -99')
+    done = attempt("aiida-gbse", "run", "model.toml", cwd=tmp_path)
     assert [line.split()[1] for line in done.stderr.splitlines() if "from the cache" in line] == ["read:"]
-    assert json.loads(done.stdout)["mean_field_indirect_gap_ev"] == record["indirect_gap_ev"]
+    assert f"closes the gap of {record['indirect_gap_ev']:.3f} eV" in the_refusal(done)
