@@ -102,7 +102,7 @@ def test_degenerate_bands_have_a_mass_each_and_a_flat_band_has_none(solved):
 
 def test_zinc_blende_has_warped_holes_and_electrons_in_a_valley_on_an_axis(solved):
     found = solved(bulk()).figures
-    hole, electron = (found["effective_masses"][carrier] for carrier in ("hole", "electron"))
+    hole = found["effective_masses"]["hole"]
     assert (found["valence_top_point"], hole["degeneracy"], found["conduction_bottom_point"]) == ("G", 3, "G–X")
     # Three parameters give all three bands (Dresselhaus, Kip and Kittel). [100] has L and M, and [111] then has N.
     inverse = {direction: 1 / np.array(masses) for direction, masses in hole["by_direction"].items()}
