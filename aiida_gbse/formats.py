@@ -2,8 +2,8 @@
 
 from aiida_gbse.errors import FormatError, NewerFormatError
 
-FILE_VERSION = 1
-"""Of the HDF5 files."""
+FILE_VERSION = 2
+"""Of the HDF5 files. Version 1 differs only in its mean fields: see bands/mean_field_file.py."""
 RECORD_VERSION = 1
 """Of result.json."""
 NODE_VERSION = 1

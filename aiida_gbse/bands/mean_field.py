@@ -3,7 +3,7 @@
 Every source is turned into this one type. The matrices decay with R, so their Bloch sums give the bands at any k.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -58,3 +58,7 @@ class MeanField:
     @property
     def occupied(self) -> int:
         return occupied_bands(self.electrons)
+
+    def without_separate_terms(self) -> "MeanField":
+        """The mean field with S and F alone. Start from this to change the cells, the frame, the basis or F."""
+        return replace(self, exchange_correlation_RMN=None, fock_exchange_RMN=None, spin_orbit=None)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import h5py
 
 from aiida_gbse import limits
-from aiida_gbse.bands.mean_field_file import save_mean_field
+from aiida_gbse.bands.mean_field_file import load_mean_field, save_mean_field
 from aiida_gbse.errors import FormatError, GbseError
 from aiida_gbse.meanfield.crystal_files.edited_output import as_printed
 from aiida_gbse.meanfield.crystal_files.gred import is_gred
@@ -32,7 +32,10 @@ def describe_file(path: Path) -> dict[str, Any]:
     require_file(path, "file")
     if h5py.is_hdf5(path):
         require_intact(path)
-        return _our_file(read_header(path))
+        header = read_header(path)
+        if header.kind == "mean_field":
+            load_mean_field(path, separate_terms=False)  # Refuses two spins.
+        return _our_file(header)
     if _is_unformatted(path):
         raise FormatError(
             f"{path} is a binary file of Fortran's, as fort.9 is, and only CRYSTAL can read it. Give a fort.9 as "

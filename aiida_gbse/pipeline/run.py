@@ -58,7 +58,7 @@ def run_pipeline(settings: Settings, folder: Path, parallel: ParallelContext) ->
     require_shared_folder(files["mean_field"], parallel)
     mean_field_s = parallel.on_root(lambda: _update_mean_field(settings, files["mean_field"], parallel))
     require_same_file(files["mean_field"], parallel)
-    loaded = load_mean_field(files["mean_field"])
+    loaded = load_mean_field(files["mean_field"], separate_terms=False)
     auxiliary = auxiliary_basis(settings.fitting.basis, loaded.crystal.symbols)
     require_room(inputs, loaded, parallel, auxiliary)
     del loaded

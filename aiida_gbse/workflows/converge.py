@@ -112,7 +112,7 @@ class ConvergeWorkChain(PatientWorkChain):
         self.ctx.mean_field = (self.ctx.called.outputs if self.lacks_mean_field() else self.inputs.bse).mean_field
         chain, settings = self._chain(), self._settings()
         with self.ctx.mean_field.as_path() as path:
-            crystal = load_mean_field(path).crystal
+            crystal = load_mean_field(path, separate_terms=False).crystal
         integrals, screening = given(chain, "integrals", IntegralsInput), given(chain, "screening", ScreeningInput)
         try:
             series = ParameterSeries.of(

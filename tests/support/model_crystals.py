@@ -1,11 +1,11 @@
 """Insulators with extended-Hückel Hamiltonians, which have their crystals' full symmetry and cost nothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from aiida_gbse.bands.mean_field import MeanField
+from aiida_gbse.bands.mean_field import MeanField, SpinOrbitTerms
 from aiida_gbse.bands.mean_field_file import save_mean_field
 from aiida_gbse.engine.registry import STAGES
 from aiida_gbse.engine.screening.q_interpolation import QMesh
@@ -64,6 +64,19 @@ def doubled(mean_field):
     lattice = crystal.lattice_dx * np.array([2, 1, 1])[: crystal.dimension, None]
     positions = np.concatenate([crystal.positions_ax, crystal.positions_ax + crystal.lattice_dx[0]])
     return huckel(lattice, positions, "".join(crystal.symbols * 2))
+
+
+def with_made_up_terms(mean_field):
+    """With separate terms that have the right shapes and symmetries, and no meaning."""
+    generator, cells = np.random.default_rng(0), mean_field.cells_Rd[:3]
+    coupling = generator.normal(size=(3, 2, 2))
+    projection = generator.normal(size=(len(cells), 2, mean_field.basis.size))
+    return replace(
+        mean_field,
+        exchange_correlation_RMN=-0.3 * mean_field.overlap_RMN,
+        fock_exchange_RMN=0.2 * mean_field.fock_RMN,
+        spin_orbit=SpinOrbitTerms(cells, projection, coupling - coupling.swapaxes(1, 2)),
+    )
 
 
 @dataclass

@@ -66,7 +66,7 @@ def _geometry(trace: Trace) -> dict[str, Any] | None:
     if trace.mean_field is None:
         return None
     with trace.mean_field.as_path() as path:
-        crystal = load_mean_field(path).crystal
+        crystal = load_mean_field(path, separate_terms=False).crystal
     return {
         "lattice_angstrom": (crystal.lattice_dx * BOHR_ANGSTROM).tolist(),
         "symbols": list(crystal.symbols),

@@ -21,7 +21,7 @@ def run(
     auxiliary: BasisSet | None = None,
 ) -> Header:
     """`auxiliary` is the fitting basis. Left out, one is made for the orbital basis."""
-    mean_field = load_mean_field(parents["mean_field"])
+    mean_field = load_mean_field(parents["mean_field"], separate_terms=False)
     basis = auxiliary_basis(mean_field.basis, settings, auxiliary)
 
     def make_stage() -> IntegralsStage:

@@ -84,7 +84,8 @@ def _band_shift(mean_field: MeanField, missing_RMN: np.ndarray) -> float:
     far_overlap, far_fock = (max(abs(far_MN).max() for far_MN in all_RMN[len(all_RMN) // 2 :]) for all_RMN in matrices)
     energy = -far_fock / max(far_overlap, _NEGLIGIBLE_OVERLAP)
     overlap_RMN, fock_RMN = (_folded(shape_d, mean_field.cells_Rd, matrix_RMN) for matrix_RMN in matrices)
-    cut = replace(mean_field, cells_Rd=np.array(list(np.ndindex(*shape_d))), overlap_RMN=overlap_RMN, fock_RMN=fock_RMN)
+    cells_Rd = np.array(list(np.ndindex(*shape_d)))
+    cut = replace(mean_field.without_separate_terms(), cells_Rd=cells_Rd, overlap_RMN=overlap_RMN, fock_RMN=fock_RMN)
     whole_kn = coarse_bands(
         replace(cut, overlap_RMN=overlap_RMN + missing_RMN, fock_RMN=fock_RMN + energy * missing_RMN)
     )

@@ -40,7 +40,7 @@ def estimate_limits(inputs: Mapping[str, Any], mean_field: MeanFieldData) -> dic
     if not wanting:
         return {}
     with mean_field.as_path() as path:
-        loaded = load_mean_field(path)
+        loaded = load_mean_field(path, separate_terms=False)
     auxiliary = given = inputs["integrals"].get("auxiliary_basis")
     if given is not None:
         is_file = isinstance(given, BasisSetData)
