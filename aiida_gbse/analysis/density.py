@@ -35,7 +35,7 @@ from aiida_gbse.units import BOHR_ANGSTROM
 _SPACING = 0.25
 # The spacing grows rather than let a file grow past about 40 MB.
 _MOST_VOXELS = 3e6
-# Beyond the outermost atoms, where there is no lattice.
+# Beyond the outermost atoms and floating sites, where there is no lattice.
 _MARGIN = 5.0
 # From an atom to the places tried for the hole: outside its core, and inside its bonds.
 _HOLE_DISTANCES = (0.7, 1.0, 1.4, 1.9)
@@ -63,8 +63,8 @@ class Density:
         return float(self.values.sum() * abs(np.linalg.det(self.steps_3x)))
 
     def atoms(self) -> Atoms:
-        """Return the atoms in the box, in Å, with the box as their cell."""
-        crystal, box_3x = self.crystal, self.steps_3x * np.array(self.values.shape)[:, None]
+        """Return the atoms in the box, in Å, with the box as their cell. Floating sites are left out."""
+        crystal, box_3x = self.crystal.nuclei, self.steps_3x * np.array(self.values.shape)[:, None]
         radius = np.linalg.norm(box_3x, axis=1).sum() / 2 + np.ptp(crystal.positions_ax, axis=0).sum()
         middle_x = self.origin_x + box_3x.sum(axis=0) / 2 - crystal.positions_ax.mean(axis=0)
         shifts_Rx = lattice_points(crystal.lattice_dx, radius, middle_x) @ crystal.lattice_dx
@@ -97,8 +97,12 @@ def hole_density(window: WindowBands, amplitude_skvc: np.ndarray, points_ix: np.
 
 
 def default_hole(window: WindowBands, amplitude_skvc: np.ndarray) -> np.ndarray:
-    """Return the likeliest position [x] of the hole, among places around each atom along the axes and its bonds."""
-    crystal, places = window.mean_field.crystal, []
+    """Return the likeliest position [x] of the hole, among places around each atom along the axes and its bonds.
+
+    The floating sites are among the places too, as the hole of an electride lies there.
+    """
+    sites = window.mean_field.crystal
+    crystal, places = sites.nuclei, []
     for centre_x in crystal.positions_ax:
         between_ax = WignerSeitz(crystal.lattice_dx).fold(crystal.positions_ax - centre_x)
         length_a = np.linalg.norm(between_ax, axis=1)
@@ -106,7 +110,7 @@ def default_hole(window: WindowBands, amplitude_skvc: np.ndarray) -> np.ndarray:
         directions_nx = np.vstack([np.eye(3)[::-1], -np.eye(3)[::-1], between_ax[bonds] / length_a[bonds, None]])
         places += [centre_x + distance * directions_nx for distance in _HOLE_DISTANCES]
         places.append(centre_x + between_ax[bonds] / 2)
-    places_ix = np.concatenate(places)
+    places_ix = np.concatenate([*places, sites.positions_ax[len(crystal.symbols) :]])
     density_i = np.concatenate([hole_density(window, amplitude_skvc, some) for some in chunked(places_ix, 200)])
     # Rounding must not choose among equivalent places.
     return places_ix[np.argmax(density_i > 0.99 * density_i.max())]

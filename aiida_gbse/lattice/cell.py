@@ -21,7 +21,7 @@ class Cell:
     """Atoms on a lattice, in bohr, with one lattice vector for each periodic direction and no vacuum.
 
     A sheet has two vectors, in the xy plane. A chain has one, along x. Sites with the symbol `FLOATING` count as atoms
-    wherever only the centres of functions matter.
+    wherever only the centres of functions matter. They come after the real atoms.
     """
 
     lattice_dx: np.ndarray

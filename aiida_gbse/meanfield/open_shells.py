@@ -79,7 +79,7 @@ def with_closed_shell_checked(mean_field: MeanField) -> MeanField:
     try:
         refuse_metal(mean_field)
     except MetalError as error:
-        raise MetalError(f"{error}{magnetic_hint(mean_field.crystal.symbols)}") from None
+        raise MetalError(f"{error}{magnetic_hint(mean_field.crystal.nuclei.symbols)}") from None
     suspects = [symbol for symbol, signs in spin_signs(mean_field).items() if signs.is_suspect]
     if not suspects:
         return mean_field

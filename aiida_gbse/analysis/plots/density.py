@@ -94,7 +94,7 @@ def _draw_atoms(axes: Axes, atoms: Atoms, plane: tuple[int, int], density: Densi
         bonds_b2 = pairs_b2[length_b < 1.2 * radius_a[pairs_b2].sum(axis=1)]
         axes.add_collection(LineCollection(list(atoms.positions[bonds_b2][:, :, plane]), colors="0.45", linewidths=0.3))
     size = np.clip(20 * (1 + (density.crystal.dimension == 1)) / reach, 1.8, 3.5)
-    for n, symbol in enumerate(sorted(set(density.crystal.symbols))):
+    for n, symbol in enumerate(sorted(set(density.crystal.nuclei.symbols))):
         at_ad = np.unique(atoms.positions[atoms.symbols == symbol][:, plane].round(3), axis=0)
         colour = _ELEMENT_COLOURS[n % len(_ELEMENT_COLOURS)]
         axes.plot(

@@ -66,7 +66,7 @@ def _geometry(trace: Trace) -> dict[str, Any] | None:
     if trace.mean_field is None:
         return None
     with trace.mean_field.as_path() as path:
-        crystal = load_mean_field(path, separate_terms=False).crystal
+        crystal = load_mean_field(path, separate_terms=False).crystal.nuclei
     return {
         "lattice_angstrom": (crystal.lattice_dx * BOHR_ANGSTROM).tolist(),
         "symbols": list(crystal.symbols),
@@ -117,10 +117,11 @@ def _origin(record: dict[str, Any]) -> str:
 
     lengths = np.linalg.norm(record["geometry"]["lattice_angstrom"], axis=1) if record["geometry"] else ()
     omega = run["omega_per_bohr"] and f"omega {run['omega_per_bohr']}/bohr"
+    floating = run.get("floating_sites") and f"{run['floating_sites']} floating sites"
     facts = {
         "Structure": [f"{run['atoms']} atoms", "lattice vectors of " + ", ".join(f"{x:.4f}" for x in lengths) + " Å"],
         "Mean field": [run.get("mean_field_source"), run.get("functional"), run.get("pseudopotential")],
-        "Basis": [node("basis") or run.get("basis"), f"{run['orbitals']} orbitals"],
+        "Basis": [node("basis") or run.get("basis"), f"{run['orbitals']} orbitals", floating],
         "Fitting": [node("auxiliary_basis") or "auto", f"{run['auxiliary_functions']} functions"],
         "Screening": [run["screening_model"], run["screening_kgrid"] and f"k grid {grid_text(run['screening_kgrid'])}"],
         "Excitons": [f"k grid {grid_text(run['kgrid'])}", f"{run['valence']} + {run['conduction']} bands"],

@@ -4,6 +4,9 @@ The product of two Gaussians on one atom has the sum of their exponents, and ang
 each atom gets, for each l, single Gaussians with the exponents α_n = α_0 βⁿ. They run from about the most diffuse
 product to the tightest product of valence orbitals, over a range that narrows as l rises. The recipes are this
 project's own, and empirical: docs/explanation/validation.md shows how much their size matters.
+
+A floating site's series ends near its own orbitals' products. Its product with a tight orbital of an atom is centred
+close to that atom, whose own series covers it.
 """
 
 from collections.abc import Sequence
@@ -13,6 +16,7 @@ from math import gamma
 import numpy as np
 
 from aiida_gbse.gaussians.basis import Basis, BasisSet, Shell
+from aiida_gbse.lattice.cell import FLOATING
 from aiida_gbse.settings import IntegralsInput
 
 
@@ -38,9 +42,28 @@ _MOST_COMPACT = 0.12
 
 def auto_basis(orbitals: Basis, size: str) -> Basis:
     """Return the automatic auxiliary basis for these orbitals. `size` is small, medium, large or huge."""
-    crystal = orbitals.crystal
-    by_atom = [_for_atom(orbitals.shells_of(atom), _RECIPES[size]) for atom in range(len(crystal.symbols))]
-    return Basis.on_atoms(crystal, by_atom)
+    by_site = [
+        (_for_floating_site if symbol == FLOATING else _for_atom)(orbitals.shells_of(site), _RECIPES[size])
+        for site, symbol in enumerate(orbitals.crystal.symbols)
+    ]
+    return Basis.on_atoms(orbitals.crystal, by_site)
+
+
+def _for_floating_site(orbitals: Sequence[Shell], recipe: _Recipe) -> list[Shell]:
+    """Return a floating site's auxiliary shells, given its orbital shells.
+
+    Even an s orbital needs every l: its products with the neighbouring sites' orbitals lie between the sites.
+    """
+    if not orbitals:
+        return []
+    smallest = recipe.diffuse * min(min(shell.exponents) for shell in orbitals)
+    tightest_product = 2 * max(map(_typical_exponent, orbitals))
+    shells = []
+    for l in range(recipe.highest_l + 1):
+        first, largest = smallest * 1.2**l, tightest_product * recipe.tight**0.5 / 1.7**l
+        count = max(1, 1 + round(np.log(largest / first) / np.log(recipe.ratio)))
+        shells += [Shell(l, (float(first * recipe.ratio**n),)) for n in range(count)]
+    return shells
 
 
 def _for_atom(orbitals: Sequence[Shell], recipe: _Recipe) -> list[Shell]:
@@ -76,7 +99,16 @@ def _typical_exponent(shell: Shell) -> float:
 
 
 def auxiliary_basis(orbitals: Basis, settings: IntegralsInput, given: BasisSet | None) -> Basis:
-    """Return the basis set `given`, placed on the atoms, or the automatic basis if none is given."""
+    """Return the basis set `given`, placed on the atoms, or the automatic basis if none is given.
+
+    Floating sites get automatic functions in either case, as no basis set knows them.
+    """
     if given is None:
         return auto_basis(orbitals, settings.size)
-    return Basis.from_set(orbitals.crystal, given, "The auxiliary basis")
+    crystal, recipe = orbitals.crystal, _RECIPES[settings.size]
+    on_nuclei = Basis.from_set(crystal.nuclei, given, "The auxiliary basis")
+    by_site = [
+        _for_floating_site(orbitals.shells_of(site), recipe) if symbol == FLOATING else on_nuclei.shells_of(site)
+        for site, symbol in enumerate(crystal.symbols)
+    ]
+    return Basis.on_atoms(crystal, by_site)

@@ -9,6 +9,7 @@ from pyscf.data.elements import ELEMENTS
 
 from aiida_gbse.errors import BasisError, MissingFileError
 from aiida_gbse.gaussians.basis import BasisSet
+from aiida_gbse.lattice.cell import FLOATING
 from aiida_gbse.meanfield.crystal_files.basis_format import (
     PSEUDOPOTENTIAL_OFFSET,
     ElementBasis,
@@ -24,13 +25,16 @@ _LAST_ELEMENT = 99
 
 
 def load_basis(spec: str | Path, symbols: Iterable[str]) -> BasisSet:
-    """The shells of these elements, from a basis file, its text, a d12 deck or a Basis Set Exchange name."""
+    """The shells of these elements, from a basis file, its text, a d12 deck or a Basis Set Exchange name.
+
+    Floating sites are no element, and are passed over.
+    """
     return shells_by_symbol(load_elements(spec, symbols), basis_label(spec))
 
 
 def load_elements(spec: str | Path, symbols: Iterable[str]) -> list[ElementBasis]:
     """As `load_basis`, with the pseudopotentials and shell charges, in alphabetical order."""
-    wanted = sorted(set(symbols))
+    wanted = sorted(set(symbols) - {FLOATING})
     text = basis_text(spec)
     found = _from_exchange(str(spec), wanted) if text is None else parse_basis(text, basis_label(spec))
     if missing := sorted(set(wanted) - {element.symbol for element in found if element.shells}):
