@@ -5,19 +5,23 @@ Energies are in eV and lengths in ångström, but for `fitting.omega`, which the
 
 import difflib
 from collections.abc import Mapping
+from os.path import isfile
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     ValidationError,
+    ValidationInfo,
     ValidatorFunctionWrapHandler,
     field_validator,
     model_validator,
 )
 
+from aiida_gbse.basis_names import AUTOMATIC, BasisNames, canonical_basis, file_in_table, looks_like_a_file
 from aiida_gbse.errors import MissingFileError, SettingsError
 from aiida_gbse.text import read_toml
 
@@ -64,9 +68,10 @@ class MeanFieldSettings(_Model):
     path: str | None = Field(
         None, description="For `file`: a properties output or GRED.DAT of CRYSTAL, or a mean-field HDF5 file."
     )
-    basis: str | None = Field(
+    basis: BasisNames = Field(
         None,
-        description="The orbital basis: a name, a basis file or a d12 deck. For `file`, it restores rounded exponents.",
+        description="The orbital basis: a name, a basis file or a d12 deck. For `pyscf` it may be `auto`, or a table "
+        "of names by element, and what is left out is automatic. For `file`, it restores rounded exponents.",
     )
     structure: str | None = Field(
         None,
@@ -104,6 +109,15 @@ class MeanFieldSettings(_Model):
         None, description="The plugin whose job runs CRYSTAL's SCF."
     )
 
+    @field_validator("basis", mode="before")
+    @classmethod
+    def _basis_suits_source(cls, value: Any, info: ValidationInfo) -> BasisNames:
+        is_table, source = isinstance(value, Mapping), info.data.get("source", "pyscf")
+        if source != "pyscf" and (is_table or str(value).lower() == AUTOMATIC):
+            form = "a table by element" if is_table else "`auto`"
+            raise ValueError(f'{form} needs source = "pyscf": with source = "{source}", give one name or file')
+        return canonical_basis(value)
+
     @model_validator(mode="after")
     def _suits_source(self) -> Self:
         given, starts = self.model_dump(exclude_defaults=True), _STARTS[self.source]
@@ -121,6 +135,11 @@ class MeanFieldSettings(_Model):
         if (self.source, start) == ("crystal", "structure") and (self.basis is None) == (self.basis_family is None):
             raise ValueError(f"{context} need a `basis` or a `basis_family`, and not both")
         return self
+
+    @property
+    def single_basis(self) -> str | None:
+        """The name or file that is the basis of all elements. None for a table by element, which only pyscf takes."""
+        return None if isinstance(self.basis, dict) else self.basis
 
 
 class FittingSettings(_Model):
@@ -250,10 +269,9 @@ class NumericsSettings(_Model):
 
 
 class _AnyScfInput(_Model):
-    """`basis` is a name; a basis file travels separately."""
+    """What every SCF code is told."""
 
     protocol: Protocol = "balanced"
-    basis: str | None = None
     dimension: Literal[1, 2, 3] | None = None
     keep_cell: bool | None = None
     functional: str | None = None
@@ -264,15 +282,21 @@ class _AnyScfInput(_Model):
 
 
 class ScfInput(_AnyScfInput):
-    """What the built-in SCF is told, beside the structure."""
+    """What the built-in SCF is told, beside the structure. In a job, a basis file travels separately."""
 
+    basis: Annotated[BasisNames, BeforeValidator(canonical_basis)] = None
     pseudo: str | None = None
     cutoff: Positive | None = None
 
+    def basis_of(self, symbol: str) -> str | None:
+        """The name or file that the user gave for this element's basis, or None where it is automatic."""
+        return self.basis.get(symbol) if isinstance(self.basis, dict) else self.basis
+
 
 class CrystalInput(_AnyScfInput):
-    """What a CRYSTAL deck is written from, beside the structure."""
+    """What a CRYSTAL deck is written from, beside the structure. `basis` is a name; a file travels separately."""
 
+    basis: str | None = None
     tolerances: Tolerances | None = None
 
 
@@ -536,12 +560,15 @@ def with_absolute_paths(data: dict[str, Any], path: Path | None) -> dict[str, An
     """`data`, changed in place. Its paths start at the settings file `path`, or else at the working directory."""
     for section, key in [("mean_field", key) for key in FILE_KEYS] + [("fitting", "basis")]:
         value = data[section].get(key) if isinstance(data.get(section), dict) else None
+        for symbol, name in value.items() if key == "basis" and isinstance(value, dict) else ():
+            if isinstance(name, str) and path and isfile(path.parent / name):
+                raise SettingsError(f"In {path}: {section}.basis: {file_in_table(symbol.title(), name)}.")
         if not isinstance(value, str) or value == "auto":
             continue
         target = ((path.parent if path else Path()) / Path(value).expanduser()).resolve()
         if target.is_file():
             data[section][key] = str(target)
-        elif key != "basis" or "/" in value or Path(value).suffix[1:2].isalpha():
+        elif key != "basis" or looks_like_a_file(value):
             place, start = (f" in {path}", "settings file") if path else ("", "working directory")
             raise MissingFileError(
                 f"The file {target} ({section}.{key}{place}) does not exist. Paths are relative to the {start}."

@@ -212,7 +212,7 @@ def mean_field(
         assert source is not None
         if overlap_cutoff and source.path:
             atoms = read_structure(source.structure, source.dimension) if source.structure else None
-            built = read_mean_field_file(Path(source.path), source.basis, atoms, overlap_cutoff)
+            built = read_mean_field_file(Path(source.path), source.single_basis, atoms, overlap_cutoff)
         else:
             built = build_mean_field(source, settings.scf_input(), parallel)
         if is_in_place(source, output):

@@ -58,7 +58,7 @@ def require_matching_pseudo(symbols: Iterable[str], settings: Settings) -> None:
         from aiida_gbse.meanfield.scf.gth import choose_species
 
         for symbol in symbols:
-            choose_species(symbol, scf.protocol, "", scf.basis, scf.pseudo)
+            choose_species(symbol, scf.protocol, "", scf.basis_of(symbol), scf.pseudo)
 
 
 def build_mean_field(settings: MeanFieldSettings, scf: ScfInput, parallel: ParallelContext | None = None) -> MeanField:
@@ -76,7 +76,7 @@ def build_mean_field(settings: MeanFieldSettings, scf: ScfInput, parallel: Paral
 
     assert settings.path is not None
     cutoff = ldremo_cutoff(read_text(Path(settings.structure))) if settings.structure else 0.0
-    mean_field = read_mean_field_file(Path(settings.path), settings.basis, structure, cutoff)
+    mean_field = read_mean_field_file(Path(settings.path), settings.single_basis, structure, cutoff)
     if settings.dimension not in (None, mean_field.crystal.dimension):
         raise SettingsError(
             f"{settings.path} is periodic in {mean_field.crystal.dimension} directions, not {settings.dimension}. "

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from aiida_gbse.bands.mean_field_file import load_mean_field, save_mean_field
+from aiida_gbse.basis_names import for_elements
 from aiida_gbse.engine.registry import STAGES, stage_inputs
 from aiida_gbse.engine.resources.estimate import require_room
 from aiida_gbse.formats import MEAN_FIELD_ALGORITHM
@@ -108,8 +109,13 @@ def _update_mean_field(settings: Settings, path: Path, parallel: ParallelContext
 def _mean_field_inputs(settings: Settings) -> str:
     assert settings.mean_field is not None
     described = hashed_form(settings.mean_field)
+    if isinstance(described["basis"], dict):
+        from aiida_gbse.meanfield.inputs.structure import read_structure
+
+        atoms = read_structure(described["structure"], described["dimension"])
+        described["basis"] = for_elements(described["basis"], atoms.get_chemical_symbols())
     for key in FILE_KEYS:
-        if described.get(key) and Path(described[key]).is_file():
+        if isinstance(described.get(key), str) and Path(described[key]).is_file():
             with open(described[key], "rb") as file:
                 described[key] = hashlib.file_digest(file, "sha256").hexdigest()
     protocol = None if settings.mean_field.source == "file" else settings.protocol

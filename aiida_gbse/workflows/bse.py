@@ -22,7 +22,7 @@ from aiida_gbse.engine.registry import PIPELINE
 from aiida_gbse.errors import GbseError
 from aiida_gbse.settings import Protocol, Settings
 from aiida_gbse.workflows import crystal_dft
-from aiida_gbse.workflows.inputs.bse import CodeLike, bse_inputs, protocol_settings
+from aiida_gbse.workflows.inputs.bse import CodeLike, bse_inputs, protocol_settings, scf_parameters
 from aiida_gbse.workflows.inputs.crystal import check_start
 from aiida_gbse.workflows.inputs.reuse import REUSABLE, reuse_problem
 from aiida_gbse.workflows.jobs import caching
@@ -162,6 +162,8 @@ class BseWorkChain(PatientWorkChain):
             # Only GRED.DAT has every digit of a basis or geometry that the WorkChain does not know.
             self.ctx.is_trying_gred = not (self._knows_basis_and_geometry() or self.ctx.gred_failed)
             inputs["form"] = orm.Str("gred" if self.ctx.is_trying_gred else "printed")
+        if name == "scf":
+            inputs["parameters"] = scf_parameters(inputs["parameters"], inputs["structure"])
         if name == "read" and "properties" in self.inputs:
             inputs["parameters"] = self._reading_parameters(inputs["parameters"].get_dict())
         if name in self.ctx.recomputed:

@@ -181,9 +181,8 @@ def species_of(crystal: Cell, settings: ScfInput, basis: BasisSet | None = None)
     What cannot be run is refused: the functional, a mismatched pair, or an odd number of electrons.
     """
     family = Functional.named(settings.functional or "pbe").pseudopotential_family
-    shells = settings.basis if basis is None else basis
     species = {
-        symbol: choose_species(symbol, settings.protocol, family, shells, settings.pseudo)
+        symbol: choose_species(symbol, settings.protocol, family, basis or settings.basis_of(symbol), settings.pseudo)
         for symbol in sorted(set(crystal.symbols))
     }
     refuse_odd_electrons(crystal, sum(species[symbol].valence for symbol in crystal.symbols))

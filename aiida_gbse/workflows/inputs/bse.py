@@ -8,6 +8,7 @@ from typing import Any
 from aiida import orm
 from pydantic import BaseModel
 
+from aiida_gbse.basis_names import canonical_basis, for_elements
 from aiida_gbse.calculations.mean_field import PyscfInput, ReadInput
 from aiida_gbse.data import BasisSetData, MeanFieldData
 from aiida_gbse.engine.registry import STAGES, stage_inputs
@@ -84,13 +85,12 @@ def bse_inputs(
         return inputs | {"mean_field": mean_field}
 
     scf, serial = settings.scf_input(), one_process(stage_options)
-    basis = _basis_node(scf.basis) if scf.basis else None
+    basis = _basis_node(scf.basis) if isinstance(scf.basis, str) else None
     nodes: dict[str, orm.Data] = {}
     if basis is not None:
         scf, nodes = scf.model_copy(update={"basis": None}), {"basis": basis}
-    read = ReadInput(
-        basis=scf.basis, dimension=scf.dimension, overlap_cutoff=_overlap_cutoff(settings), warnings=assumed
-    )
+    single = scf.basis if isinstance(scf.basis, str) else None
+    read = ReadInput(basis=single, dimension=scf.dimension, overlap_cutoff=_overlap_cutoff(settings), warnings=assumed)
     if mean_field is not None:
         return inputs | {"read": job(read, serial, file=mean_field, **nodes)}
     if not codes:
@@ -101,6 +101,13 @@ def bse_inputs(
     # An SCF that the WorkChain runs hands on its own basis and geometry.
     reading = job(ReadInput(warnings=assumed), serial) if "crystal" in codes else job(read, serial, **nodes)
     return inputs | start | {"read": reading | start.get("read", {})}
+
+
+def scf_parameters(given: orm.Dict, structure: orm.StructureData) -> orm.Dict:
+    """The parameters of the SCF's job. A basis by element keeps only this structure's, so the cache sees no others."""
+    if not isinstance(table := given.get("basis"), dict):
+        return given
+    return orm.Dict(given.get_dict() | {"basis": for_elements(canonical_basis(table), structure.get_symbols_set())})
 
 
 def _needed_codes(settings: Settings, given: Mapping[str, CodeLike | None]) -> dict[str, orm.AbstractCode]:
@@ -134,7 +141,7 @@ def _nodes_from_files(
 
 def _overlap_cutoff(settings: Settings) -> float:
     """The overlap cutoff from the LDREMO of a deck given as the basis or structure, which their nodes do not keep."""
-    named = (settings.mean_field.basis, settings.mean_field.structure) if settings.mean_field else ()
+    named = (settings.mean_field.single_basis, settings.mean_field.structure) if settings.mean_field else ()
     return max((ldremo_cutoff(read_text(Path(name))) for name in named if name and Path(name).is_file()), default=0.0)
 
 

@@ -12,6 +12,7 @@ from aiida.engine import ProcessBuilder
 from aiida.plugins import WorkflowFactory
 
 from aiida_gbse.aiida_support.builders import input_problem, inputs_of
+from aiida_gbse.basis_names import for_elements
 from aiida_gbse.engine.registry import STAGES, stage_inputs
 from aiida_gbse.errors import GbseError, MissingFileError, StructureError
 from aiida_gbse.formats import CRYSTAL_ALGORITHM, MEAN_FIELD_ALGORITHM
@@ -54,7 +55,7 @@ def make_plan(
         workflow = "gbse.converge" if candidate.converge else "gbse.bse"
         try:
             inputs = inputs_of(_builder(WorkflowFactory(workflow), candidate, code, options, codes))
-            key = _key(candidate, label)
+            key = _key(candidate, label, inputs.get("bse", inputs).get("structure"))
             # A result that was got with more memory stays in the study.
             if room and not reusable(attempts([key])[key]) and (needed := room.needed_gb(candidate)):
                 entry["memory_gb"] = needed
@@ -107,14 +108,18 @@ def _builder(
     return builder
 
 
-def _key(candidate: Candidate, label: str) -> str:
+def _key(candidate: Candidate, label: str, structure: orm.StructureData | None) -> str:
     """A link label that changes with whatever the result depends on, and not with names, paths or resources."""
     unread = {"label"} if candidate.converge else {"label", "convergence"}
     described = candidate.settings.model_dump(mode="json", exclude_defaults=True, exclude=unread)
     if candidate.node is not None:
         described["mean_field"]["structure"] = candidate.node.uuid
+    if structure is not None and (
+        basis := for_elements(described["mean_field"].pop("basis", None), structure.get_symbols_set())
+    ):
+        described["mean_field"]["basis"] = basis
     for table, key in [*(("mean_field", key) for key in FILE_KEYS), ("fitting", "basis")]:
-        if (path := Path(described.get(table, {}).get(key, ""))).is_absolute():
+        if isinstance(value := described.get(table, {}).get(key), str) and (path := Path(value)).is_absolute():
             with path.open("rb") as file:
                 described[table][key] = hashlib.file_digest(file, "sha256").hexdigest()
     return "material_" + fingerprint(label, candidate.converge, described, _algorithm_versions(candidate.settings))
