@@ -8,10 +8,17 @@ RECORD_VERSION = 1
 """Of result.json."""
 NODE_VERSION = 1
 """Of our data nodes, and with them of the graph of WorkChains, summaries and studies around them."""
-MEAN_FIELD_ALGORITHM = 1
-"""Of the SCF, and of reading a mean field. Raising it ends their reuse. Each stage's is in engine/registry.py."""
+SCF_ALGORITHM = 2
+"""Of the built-in SCF. Raising it ends the reuse of its results. Each stage's is in engine/registry.py."""
+READ_ALGORITHM = 1
+"""Of reading a mean field from a file."""
 CRYSTAL_ALGORITHM = 2
 """Of the jobs that run CRYSTAL's programs."""
+
+
+def mean_field_algorithm(source: str | None) -> int:
+    """The version of what makes the mean field of this `mean_field.source`. CRYSTAL's files are read, too."""
+    return SCF_ALGORITHM if source == "pyscf" else READ_ALGORITHM
 
 
 def require_known_version(version: object, known: int, origin: object) -> None:

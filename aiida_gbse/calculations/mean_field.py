@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from aiida_gbse.calculations.base import GbseCalculation
 from aiida_gbse.data import BasisSetData, MeanFieldData
-from aiida_gbse.formats import MEAN_FIELD_ALGORITHM
+from aiida_gbse.formats import READ_ALGORITHM, SCF_ALGORITHM
 from aiida_gbse.functional_names import was_misread
 from aiida_gbse.settings import ScfInput
 
@@ -34,7 +34,6 @@ class PyscfInput(ScfInput):
 class MeanFieldCalculation(GbseCalculation):
     """A job that runs `gbse mean-field` on a settings file made from its nodes."""
 
-    _ALGORITHM = MEAN_FIELD_ALGORITHM
     _OUTPUT = ("mean_field", MeanFieldData)
 
     @classmethod
@@ -75,6 +74,7 @@ class PyscfCalculation(MeanFieldCalculation):
     """The built-in SCF, which runs on PySCF's integrals."""
 
     _NAME = "scf"
+    _ALGORITHM = SCF_ALGORITHM
     _PARAMETERS = PyscfInput
 
     @classmethod
@@ -97,6 +97,7 @@ class ReadCalculation(MeanFieldCalculation):
     """Read the mean field of a finished calculation."""
 
     _NAME = "read"
+    _ALGORITHM = READ_ALGORITHM
     _PARAMETERS = ReadInput
 
     @classmethod

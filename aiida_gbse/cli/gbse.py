@@ -14,7 +14,7 @@ from aiida_gbse.cli.common import options
 from aiida_gbse.cli.common.session import session, usage, write_report
 from aiida_gbse.engine.registry import STAGES, StageSpec
 from aiida_gbse.errors import GbseError, SettingsError
-from aiida_gbse.formats import MEAN_FIELD_ALGORITHM
+from aiida_gbse.formats import mean_field_algorithm
 
 if TYPE_CHECKING:
     from aiida_gbse.runtime.hdf5 import Header
@@ -102,7 +102,7 @@ def inspect(file: Path, as_json: bool) -> None:
         show_facts(facts, as_json)
 
 
-def _job_command(name: str, version: int, stage: StageSpec | None = None) -> Callable[[Callable[..., "Header"]], None]:
+def _job_command(name: str, stage: StageSpec | None = None) -> Callable[[Callable[..., "Header"]], None]:
     """A decorator that adds the command `name`, which writes one file and can be run by a CalcJob.
 
     The function that it decorates takes `settings_file`, `output`, `parallel` and the files of the stage's parents.
@@ -130,7 +130,7 @@ def _job_command(name: str, version: int, stage: StageSpec | None = None) -> Cal
                     own_inputs.refuse_overwriting([output], inputs)
                 else:
                     own_inputs.refuse_replacing_mean_field(output, inputs)
-                if algorithm not in (None, version):
+                if algorithm is not None and algorithm != (version := _version(stage, given["settings_file"])):
                     # AiiDA's cache trusts the version recorded with a job, so another release must not run it.
                     raise _VersionError(
                         f"The job asks for version {algorithm} of the {name} algorithm, but gbse {__version__} here "
@@ -166,6 +166,16 @@ def _job_command(name: str, version: int, stage: StageSpec | None = None) -> Cal
     return decorate
 
 
+def _version(stage: StageSpec | None, settings_file: Path) -> int:
+    """The algorithm version of a stage, or else of the source of the settings' mean field."""
+    if stage:
+        return stage.version
+    from aiida_gbse.settings import load_settings
+
+    table = load_settings(settings_file).mean_field
+    return mean_field_algorithm(table.source if table else None)
+
+
 def _input_files(stage: StageSpec | None, given: dict[str, Any]) -> dict[str, Path | None]:
     """The files that a job's command was given, by what a message calls each."""
     from aiida_gbse.pipeline.own_inputs import files_in
@@ -185,7 +195,7 @@ def _parent_parameters(stage: StageSpec) -> list[Callable[..., Any]]:
     ]
 
 
-@_job_command("mean_field", MEAN_FIELD_ALGORITHM)
+@_job_command("mean_field")
 @click.option("--warning", "warnings", metavar="TEXT", multiple=True, help="A warning to keep with the mean field.")
 @click.option("--overlap-cutoff", type=float, help="For a file whose SCF had LDREMO n: n × 1e-5.")
 def mean_field(
@@ -231,7 +241,7 @@ def _add_stage_command(stage: StageSpec) -> None:
         parents = {kind: file for kind, file in files.items() if file is not None}
         return run_one_stage(stage, settings_file, parents, output, parallel, auxiliary)
 
-    _job_command(stage.name, stage.version, stage)(_auxiliary(run_stage) if stage.takes_auxiliary else run_stage)
+    _job_command(stage.name, stage)(_auxiliary(run_stage) if stage.takes_auxiliary else run_stage)
 
 
 for _stage in STAGES.values():

@@ -67,6 +67,19 @@ def writing_results(folder: Path, on_wait: Callable[[], None] | None = None) -> 
                     kept.parent.rmdir()
 
 
+def keep_mean_field(path: Path, identity: str) -> None:
+    """Keep a mean field that is about to be replaced and that this release cannot compute again, and say so.
+
+    It has a folder of its own in `earlier/`, as that of the result is removed again if the run fails.
+    """
+    _keep(path, kept := path.parent / _EARLIER / identity[:12] / path.name)
+    logging.getLogger("aiida_gbse").warning(
+        "%s is from the SCF of another release, whose results differ, and is not reused. It is kept as %s. To go on "
+        'from it, give that file as mean_field.path, with source = "file".',
+        *(path, kept),
+    )
+
+
 @contextmanager
 def _unless_left_empty(folder: Path) -> Iterator[None]:
     """Remove a new folder again if the block leaves it empty, as a run that is refused does."""

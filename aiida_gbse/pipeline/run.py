@@ -13,7 +13,7 @@ from aiida_gbse.bands.mean_field_file import load_mean_field, save_mean_field
 from aiida_gbse.basis_names import for_elements
 from aiida_gbse.engine.registry import STAGES, stage_inputs
 from aiida_gbse.engine.resources.estimate import require_room
-from aiida_gbse.formats import MEAN_FIELD_ALGORITHM
+from aiida_gbse.formats import SCF_ALGORITHM, mean_field_algorithm
 from aiida_gbse.functional_names import is_of_misread_name
 from aiida_gbse.hashed_form import hashed_form
 from aiida_gbse.meanfield.sources import build_mean_field, require_matching_pseudo
@@ -25,7 +25,7 @@ from aiida_gbse.pipeline.own_inputs import (
     refuse_replacing_mean_field,
 )
 from aiida_gbse.pipeline.preflight import auxiliary_basis, estimate_run, refuse_crystal_source
-from aiida_gbse.pipeline.result_folder import result_files, save_results, writing_results
+from aiida_gbse.pipeline.result_folder import keep_mean_field, result_files, save_results, writing_results
 from aiida_gbse.runtime import hdf5
 from aiida_gbse.runtime.atomic_files import atomic
 from aiida_gbse.runtime.parallel import ParallelContext
@@ -85,6 +85,7 @@ def _update_mean_field(settings: Settings, path: Path, parallel: ParallelContext
         _log.info("mean field: %s is used as it is", path.name)
         return time.perf_counter() - start
     record_path, inputs = path.with_suffix(".json"), _mean_field_inputs(settings)
+    of_another_scf = None
     with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
         header, record = hdf5.header_if_sound(path), json.loads(record_path.read_text())
         is_same = header and (record["inputs"], record["identity"]) == (inputs, header.identity)
@@ -92,16 +93,23 @@ def _update_mean_field(settings: Settings, path: Path, parallel: ParallelContext
             require_matching_pseudo(header.summary["elements"], settings)
             _log.info("mean field: up to date")
             return float(record["wall_time_s"])
+        # The records of release 0.1.0 have no version.
+        is_outdated = record.get("scf_algorithm", 1) != SCF_ALGORITHM
+        if header and is_outdated and header.summary.get("source", "").startswith("PySCF"):
+            of_another_scf = header
     if settings.mean_field.source != "file":
         # Too many bands, or an element with no fitting functions, should not cost an SCF.
         # The other ranks are not here to take a share.
         estimate_run(settings, replace(parallel, comm=None))
     path.parent.mkdir(parents=True, exist_ok=True)
+    if of_another_scf:
+        keep_mean_field(path, of_another_scf.identity)
     start = time.perf_counter()
     header = save_mean_field(build_mean_field(settings.mean_field, settings.scf_input(), parallel), path)
     seconds = time.perf_counter() - start
+    record = {"inputs": inputs, "identity": header.identity, "wall_time_s": seconds, "scf_algorithm": SCF_ALGORITHM}
     with atomic(record_path) as temporary:
-        temporary.write_text(json.dumps({"inputs": inputs, "identity": header.identity, "wall_time_s": seconds}))
+        temporary.write_text(json.dumps(record))
     _log.info("mean field: %s, direct gap %.3f eV", header.summary["formula"], header.summary["direct_gap_ev"])
     return seconds
 
@@ -119,4 +127,4 @@ def _mean_field_inputs(settings: Settings) -> str:
             with open(described[key], "rb") as file:
                 described[key] = hashlib.file_digest(file, "sha256").hexdigest()
     protocol = None if settings.mean_field.source == "file" else settings.protocol
-    return hdf5.fingerprint(described, protocol, MEAN_FIELD_ALGORITHM)
+    return hdf5.fingerprint(described, protocol, mean_field_algorithm(settings.mean_field.source))

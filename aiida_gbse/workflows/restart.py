@@ -84,7 +84,8 @@ class RestartWorkChain(BaseRestartWorkChain):
         *earlier, job = self.ctx.children
         if not job.is_finished_ok:
             return self._failure()
-        if first := next((other for other in earlier if _parameters(other) == _parameters(job)), None):
+        alike = (other for other in earlier if _parameters(other) == _parameters(job))
+        if first := next((other for other in alike if _algorithm(other) == _algorithm(job)), None):
             caching.stand_for(job, first)
         self.out_many({label: job.outputs[label] for label in job.outputs})
         return None
@@ -128,6 +129,14 @@ class RestartWorkChain(BaseRestartWorkChain):
         """
         ended_by_itself = "summary" in job.outputs and job.outputs.summary["status"] == "converged"
         return None if ended_by_itself or self._earlier_alike(job) else self._again(job, "as it was")
+
+    @process_handler(priority=570, exit_codes=_failures("version"))
+    def handle_upgrade(self, job: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        """Run again a job that an earlier release made, and whose algorithm was replaced before it started."""
+        port = self.process_class.spec().inputs.get("stage")
+        if port is None or "stage" in self.ctx.inputs or _algorithm(job) in (None, port.default()["algorithm"]):
+            return None
+        return self._again(job, "with the algorithm of this release")
 
     @process_handler(priority=500, exit_codes=[_SCHEDULER.ERROR_SCHEDULER_OUT_OF_MEMORY, *_failures("out_of_memory")])
     def handle_out_of_memory(self, job: orm.CalcJobNode) -> ProcessHandlerReport | None:
@@ -203,6 +212,10 @@ class RestartWorkChain(BaseRestartWorkChain):
 
 def _parameters(job: orm.CalcJobNode) -> dict[str, Any]:
     return job.inputs.parameters.get_dict() if "parameters" in job.inputs else {}
+
+
+def _algorithm(job: orm.CalcJobNode) -> int | None:
+    return job.inputs.stage["algorithm"] if "stage" in job.inputs else None
 
 
 def _check_calculation(name: orm.Str, _: Any) -> str | None:

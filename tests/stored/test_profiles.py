@@ -3,16 +3,22 @@
 Each holds a finished run, convergence and study of an H2 chain, and two WorkChains that were cut off: a convergence
 before its first run, and a study in the middle of a convergence, down to the job. `answers.json` is what the release
 itself made of it.
+
+The built-in SCF's results have changed since, so today's code must not reuse that SCF: `superseded.txt` pins this. To
+test that all else is still reused, the runs that are repeated here pretend to have the release's version of the SCF.
+The WorkChains that are resumed do not.
 """
 
 import json
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 HERE = Path(__file__).parent
+STAGE_JOBS = [f"{stage}Calculation" for stage in ("Integrals", "Screening", "Kernel", "Solve")]
 pytestmark = pytest.mark.slow
 
 
@@ -78,7 +84,12 @@ def test_its_running_workchains_go_on_to_the_same_end(answers):
         ["SolveCalculation", 0],
         ["StudyWorkChain", 0],
     ]
-    assert now["jobs after resuming"] == then["jobs after resuming"] != []
+    # The study's last material had not begun. The release took its SCF from the cache; today it gets a new one, and the
+    # stages after that are computed again if its mean field differs.
+    more = Counter(now["jobs after resuming"])
+    more.subtract(then["jobs after resuming"])
+    assert more.pop("PyscfCalculation") == 1 and then["jobs after resuming"]
+    assert set(more.values()) <= {0, 1} and set(+more) <= set(STAGE_JOBS)
     assert [row["status"] for row in now["aiida-gbse show halfway"]["materials"]] == ["done"] * 3
     assert_same_energies(answers, *(f"aiida-gbse show {label}" for label in ("halfway", "during", "H2 begun")))
 

@@ -12,7 +12,7 @@ import sys
 import sysconfig
 import tarfile
 import warnings
-from contextlib import closing, redirect_stdout
+from contextlib import closing, contextmanager, redirect_stdout
 from pathlib import Path
 from unittest import mock
 
@@ -91,6 +91,21 @@ def newest(label):
     )
 
 
+@contextmanager
+def with_the_scf_of_the_release():
+    """Today's code under the release's version of the SCF, which shows that nothing else ends the reuse of its work."""
+    from aiida import orm
+    from aiida.plugins import CalculationFactory
+
+    query = orm.QueryBuilder().append(orm.CalcJobNode, filters={"attributes.process_label": "PyscfCalculation"})
+    version = min(job.inputs.stage["algorithm"] for job in query.all(flat=True))
+    with (
+        mock.patch("aiida_gbse.formats.SCF_ALGORITHM", version, create=True),
+        mock.patch.object(CalculationFactory("gbse.pyscf"), "_ALGORITHM", version),
+    ):
+        yield
+
+
 def repeat():
     for name, arguments in (("run", ["-o", "run"]), ("study", [])):
         before = len(jobs_run())
@@ -145,7 +160,8 @@ def resume():
 def without_aiida():
     files = sorted(Path("folder").glob("*.h5"))
     before = [file.read_bytes() for file in files]
-    yield "gbse run", answer(gbse, "run", "run.toml", "-o", "folder")
+    with with_the_scf_of_the_release():
+        yield "gbse run", answer(gbse, "run", "run.toml", "-o", "folder")
     yield (
         "files of a repeated gbse run",
         [f.name for f, old in zip(files, before, strict=True) if f.read_bytes() != old],
@@ -162,6 +178,9 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with redirect_stdout(sys.stderr):
         restore(sys.argv[1])
-        answers = dict([*look(), *repeat(), *start_nothing(), *resume(), *without_aiida()])
+        answers = dict(look())
+        with with_the_scf_of_the_release():
+            answers |= repeat()
+        answers |= [*start_nothing(), *resume(), *without_aiida()]
     lines = (f"{json.dumps(name)}: {json.dumps(value)}".replace(os.getcwd(), ".") for name, value in answers.items())
     print("{\n" + ",\n".join(lines) + "\n}")

@@ -15,7 +15,7 @@ from aiida_gbse.aiida_support.builders import input_problem, inputs_of
 from aiida_gbse.basis_names import for_elements
 from aiida_gbse.engine.registry import STAGES, stage_inputs
 from aiida_gbse.errors import GbseError, MissingFileError, StructureError
-from aiida_gbse.formats import CRYSTAL_ALGORITHM, MEAN_FIELD_ALGORITHM
+from aiida_gbse.formats import CRYSTAL_ALGORITHM, mean_field_algorithm
 from aiida_gbse.functional_names import was_misread
 from aiida_gbse.runtime.hdf5 import fingerprint
 from aiida_gbse.settings import FILE_KEYS, Settings
@@ -131,6 +131,7 @@ def _algorithm_versions(settings: Settings) -> dict[str, int]:
     CRYSTAL's and the survey's are in the key of every material, as they are in the keys that profiles hold.
     """
     versions = {name: STAGES[name].version for name in (*stage_inputs(settings), "survey")}
-    if settings.mean_field and settings.mean_field.source == "pyscf" and was_misread(settings.mean_field.functional):
+    source = settings.mean_field.source if settings.mean_field else None
+    if settings.mean_field and source == "pyscf" and was_misread(settings.mean_field.functional):
         versions["functional"] = 2
-    return {"mean_field": MEAN_FIELD_ALGORITHM, "crystal": CRYSTAL_ALGORITHM, **versions}
+    return {"mean_field": mean_field_algorithm(source), "crystal": CRYSTAL_ALGORITHM, **versions}
