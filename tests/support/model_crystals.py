@@ -12,7 +12,7 @@ from aiida_gbse.engine.screening.q_interpolation import QMesh
 from aiida_gbse.excitons.result import ExcitonResult, load_result
 from aiida_gbse.gaussians.basis import Basis, Shell
 from aiida_gbse.gaussians.libcint import cells_within_cutoff, two_centre
-from aiida_gbse.lattice.cell import Cell
+from aiida_gbse.lattice.cell import FLOATING, Cell
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.runtime.parallel import ParallelContext
 from aiida_gbse.settings import Settings
@@ -20,12 +20,14 @@ from aiida_gbse.settings import Settings
 # Each shell with its level, in hartree.
 ANION = [(Shell(0, (1.0, 0.4), (0.4, 0.7)), -0.9), (Shell(1, (0.45,)), -0.45)]
 CATION = [(Shell(0, (0.35,)), -0.12), (Shell(1, (0.4,)), -0.03)]
+HYDROGEN = [(Shell(0, (0.4,)), -0.5)]
+FLOATING_SITE = [(Shell(0, (0.2,)), -0.2)]
 HEXAGONAL = 5.2 * np.array([[0.75**0.5, -0.5, 0], [0, 1, 0]])
 FCC = 4.1 * (1 - np.eye(3))
 
 
 def huckel(lattice, positions, symbols):
-    atoms = [ANION if symbol == "N" else CATION for symbol in symbols]
+    atoms = [{"N": ANION, "H": HYDROGEN, FLOATING: FLOATING_SITE}.get(symbol, CATION) for symbol in symbols]
     crystal = Cell(np.array(lattice, float), tuple(symbols), np.array(positions, float))
     basis = Basis.on_atoms(crystal, [[shell for shell, _ in atom] for atom in atoms])
     level = np.array([energy for atom in atoms for shell, energy in atom for _ in range(2 * shell.l + 1)])
@@ -33,7 +35,7 @@ def huckel(lattice, positions, symbols):
     overlap = two_centre(basis, cells)
     fock = 1.75 * overlap * (level[:, None] + level) / 2
     fock[~cells.any(axis=1)] -= 0.75 * np.diag(level)
-    return MeanField(basis, cells, overlap, fock, 8 * symbols.count("N"))
+    return MeanField(basis, cells, overlap, fock, 8 * symbols.count("N") + symbols.count("H"))
 
 
 def sheet(shift=(0, 0, 0), buckling=0.0):
@@ -57,6 +59,12 @@ def puckered():
 def polymer(shift=(0, 0, 0)):
     """A polar zigzag, with a dipole across it."""
     return huckel([[5.0, 0, 0]], np.array([[0, 0, 0], [2.5, 1.6, 0]]) + shift, "BN")
+
+
+def with_floating_sites(mean_field, positions):
+    crystal = mean_field.crystal
+    symbols = (*crystal.symbols, *FLOATING * len(positions))
+    return huckel(crystal.lattice_dx, np.vstack([crystal.positions_ax, positions]), symbols)
 
 
 def doubled(mean_field):

@@ -57,7 +57,8 @@ def _for_floating_site(orbitals: Sequence[Shell], recipe: _Recipe) -> list[Shell
     if not orbitals:
         return []
     smallest = recipe.diffuse * min(min(shell.exponents) for shell in orbitals)
-    tightest_product = 2 * max(map(_typical_exponent, orbitals))
+    # However diffuse the orbitals, their products with the tails of the atoms' orbitals are not.
+    tightest_product = 2 * max(_MOST_COMPACT, *map(_typical_exponent, orbitals))
     shells = []
     for l in range(recipe.highest_l + 1):
         first, largest = smallest * 1.2**l, tightest_product * recipe.tight**0.5 / 1.7**l
