@@ -29,7 +29,7 @@ from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.errors import MetalError
 from aiida_gbse.gaussians.basis import Basis, Shell
 from aiida_gbse.gaussians.libcint import Cluster, cells_within_cutoff
-from aiida_gbse.lattice.cell import bloch_sum
+from aiida_gbse.lattice.cell import FLOATING, bloch_sum
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.units import HARTREE_EV
 
@@ -79,7 +79,7 @@ def with_closed_shell_checked(mean_field: MeanField) -> MeanField:
     try:
         refuse_metal(mean_field)
     except MetalError as error:
-        raise MetalError(f"{error}{magnetic_hint(mean_field.crystal.nuclei.symbols)}") from None
+        raise MetalError(f"{error}{magnetic_hint(mean_field.crystal.symbols)}") from None
     suspects = [symbol for symbol, signs in spin_signs(mean_field).items() if signs.is_suspect]
     if not suspects:
         return mean_field
@@ -93,7 +93,7 @@ def with_closed_shell_checked(mean_field: MeanField) -> MeanField:
 
 def magnetic_hint(symbols: Iterable[str]) -> str:
     """A sentence to add where a closed shell has no gap or does not converge. Empty if no element is a likely cause."""
-    elements = dict.fromkeys(symbols)
+    elements = dict.fromkeys(symbol for symbol in symbols if symbol != FLOATING)
     suspects = [symbol for symbol in elements if symbol in _SERIES_OF and _is_compact(_SERIES_OF[symbol])]
     if not suspects or len(elements) == 1:
         return ""
