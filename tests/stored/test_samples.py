@@ -13,10 +13,12 @@ from click.testing import CliRunner
 
 from aiida_gbse import formats
 from aiida_gbse.analysis.subject import from_path
+from aiida_gbse.bands.mean_field_file import load_mean_field, save_mean_field
 from aiida_gbse.cli.gbse import main
 from aiida_gbse.errors import NewerFormatError
 from aiida_gbse.excitons.result import load_result
 from aiida_gbse.runtime.checksum import write_checksum
+from aiida_gbse.runtime.hdf5 import read_header
 
 SAMPLES = Path(__file__).parent / "samples"
 VERSIONS = sorted(path.name for path in SAMPLES.glob("[0-9]*"))
@@ -37,14 +39,29 @@ nodes = lambda kind: orm.QueryBuilder().append(kind).all(flat=True)
 assert {node.kind for node in nodes(ArtifactData)} == {"integrals", "screening", "kernel"}
 assert [len(node.get_shells()["H"]) for node in nodes(BasisSetData)] == [3]
 assert {len(node.get_oscillator_strengths()) for node in nodes(ExcitonData)} == {2}
-assert len({node.process_class for node in nodes(orm.ProcessNode)}) == 10
-with nodes(MeanFieldData)[0].as_path() as path:
-    assert load_mean_field(path).electrons == 2
+assert len({node.process_class for node in nodes(orm.ProcessNode)}) == (10 if version == "1" else 11)
+floating = []
+for node in nodes(MeanFieldData):
+    with node.as_path() as path:
+        mean_field = load_mean_field(path)
+    assert mean_field.electrons == 2
+    if "X" in mean_field.crystal.symbols and mean_field.fock_exchange_RMN is not None:
+        floating.append((node.base.attributes.get("floating_sites"), node.base.attributes.get("basis_error_ev")))
+assert floating == ([] if version == "1" else [(2, 0.0125)])
 """
+# The later versions have theirs in study.json.
+STUDY_OF_VERSION_1 = [
+    {"name": "once", "first_singlet_ev": 5.12034, "convergence": "not checked"},
+    {"name": "converged", "first_singlet_ev": 5.11620, "convergence": "converged"},
+]
 
 
 def gbse(*arguments):
     return CliRunner().invoke(main, list(map(str, arguments)))
+
+
+def stored_json(version, name):
+    return json.loads((SAMPLES / version / name).read_text())
 
 
 def test_the_current_formats_have_samples():
@@ -58,13 +75,23 @@ def test_each_file_is_known(version, kind):
 
 
 @pytest.mark.parametrize("version", VERSIONS)
+def test_the_mean_field_has_all_that_its_version_holds_and_keeps_its_identity(version, tmp_path):
+    mean_field, is_first = load_mean_field(path := SAMPLES / version / "mean_field.h5"), version == "1"
+    terms = mean_field.exchange_correlation_RMN, mean_field.fock_exchange_RMN, mean_field.spin_orbit
+    assert [term is None for term in terms] == [is_first] * 3
+    assert "".join(mean_field.crystal.symbols) == ("HH" if is_first else "HHXX")
+    assert save_mean_field(mean_field, tmp_path / "again.h5").identity == read_header(path).identity
+
+
+@pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("first", STAGES)
 def test_the_chain_goes_on_from_each_file(version, first, tmp_path):
     folder = shutil.copytree(SAMPLES / version, tmp_path / "run")
+    settings = SAMPLES / ("inputs" if version == "1" else version) / "run.toml"
     for stage in list(STAGES)[list(STAGES).index(first) :]:
         (output := folder / f"{stage}.h5").unlink(missing_ok=True)
         parents = [folder / f"{name}.h5" for name in STAGES[stage]]
-        done = gbse(stage, SAMPLES / "inputs/run.toml", *parents, "-o", output, "--threads", 1)
+        done = gbse(stage, settings, *parents, "-o", output, "--threads", 1)
         assert done.exit_code == 0, done.output
     stored = json.loads((folder / "result.json").read_text())
     result, header = load_result(output)
@@ -92,7 +119,8 @@ def test_the_stored_settings_give_the_stored_identity(version, stage, tmp_path):
 def test_a_result_gives_its_report_with_every_plot(version, tmp_path):
     succeed("aiida-gbse", "report", SAMPLES / version, "-o", "report.html", cwd=tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert page.count("<img") == 5 and "H2 chain" in page and "5.120" in page
+    first_singlet_ev = stored_json(version, "result.json")["singlet_ev"][0]
+    assert page.count("<img") == 5 and "H2 chain" in page and f"{first_singlet_ev:.3f}" in page
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -104,10 +132,12 @@ def test_an_archive_is_imported_shown_and_plotted_and_a_newer_node_is_refused(ve
     succeed("aiida-gbse", "setup", cwd=tmp_path)
     succeed("verdi", "archive", "import", SAMPLES / version / "study.aiida", cwd=tmp_path)
     shown = json.loads(succeed("aiida-gbse", "show", "samples", "--json", cwd=tmp_path).stdout)
+    stored = STUDY_OF_VERSION_1 if version == "1" else stored_json(version, "study.json")["materials"]
     assert {row["name"]: (row["first_singlet_ev"], row["convergence"]) for row in shown["materials"]} == {
-        "once": (pytest.approx(5.12034, abs=1e-4), "not checked"),
-        "converged": (pytest.approx(5.11620, abs=1e-4), "converged"),
+        row["name"]: (pytest.approx(row["first_singlet_ev"], abs=1e-4), row["convergence"]) for row in stored
     }
+    geometry = json.loads(succeed("aiida-gbse", "show", "once", "--json", cwd=tmp_path).stdout)["geometry"]
+    assert geometry["symbols"] == ["H", "H"] and len(geometry["positions_angstrom"]) == 2
     succeed("aiida-gbse", "plot", "converged", "-f", "csv", "-o", "plots", cwd=tmp_path)
     assert {"absorption.csv", "convergence.csv", "texture-singlets.csv"} <= {
         one.name for one in (tmp_path / "plots").iterdir()
@@ -115,7 +145,7 @@ def test_an_archive_is_imported_shown_and_plotted_and_a_newer_node_is_refused(ve
 
     # Stored nodes cannot be changed through the ORM.
     newer = "for node in nodes(ExcitonData): node.backend_entity.set_attribute('format_version', 99)"
-    python(OPEN_EVERY_NODE + newer)
+    python(f"version = {version!r}" + OPEN_EVERY_NODE + newer)
     assert "newer format version 99" in the_refusal(attempt("aiida-gbse", "plot", "once", cwd=tmp_path))
 
 
