@@ -11,7 +11,7 @@ from aiida_gbse.errors import OutOfMemoryError, SettingsError
 from aiida_gbse.gaussians.basis import Basis, BasisSet
 from aiida_gbse.meanfield.inputs.basis_sets import load_basis
 from aiida_gbse.meanfield.sources import build_mean_field
-from aiida_gbse.runtime.parallel import ParallelContext
+from aiida_gbse.runtime.parallel import ParallelContext, single_threaded
 from aiida_gbse.runtime.progress import log
 from aiida_gbse.settings import Settings
 
@@ -34,17 +34,15 @@ def estimate_run(settings: Settings, parallel: ParallelContext) -> dict[str, Any
     None where only CRYSTAL knows the atoms or the shells.
     """
     assert settings.mean_field is not None
-    if settings.mean_field.source != "file":
+    if settings.mean_field.source == "pyscf":
+        return _with_scf(settings, parallel)
+    if settings.mean_field.source == "crystal":
         from aiida_gbse.meanfield.from_crystal.scf_inputs import planned_orbitals
 
-        orbitals = {"pyscf": _scf_basis, "crystal": planned_orbitals}[settings.mean_field.source](settings)
+        orbitals = planned_orbitals(settings)
         if orbitals is None:
             return None
-        basis, electrons = orbitals
-        refuse_odd_electrons(basis.crystal, electrons)
-        require_empty_band(occupied_bands(electrons), basis.size)
-        auxiliary = auxiliary_basis(settings.fitting.basis, basis.crystal.symbols)
-        return estimate_for_basis(stage_inputs(settings), basis, electrons, parallel, auxiliary)
+        return _before_scf(settings, *orbitals, parallel)
     mean_field = build_mean_field(settings.mean_field, settings.scf_input())
     band_edges(mean_field)  # Refuses a metal.
     auxiliary = auxiliary_basis(settings.fitting.basis, mean_field.crystal.symbols)
@@ -60,17 +58,29 @@ def fit_warnings(figures: dict[str, Any], parallel: ParallelContext) -> list[str
     return []
 
 
-def _scf_basis(settings: Settings) -> tuple[Basis, int]:
-    """The orbitals and the number of electrons that the SCF would have."""
-    from aiida_gbse.meanfield.inputs.structure import crystal_for_scf, read_structure
-    from aiida_gbse.meanfield.scf.run import species_of
+def _before_scf(settings: Settings, basis: Basis, electrons: int, parallel: ParallelContext) -> dict[str, Any]:
+    refuse_odd_electrons(basis.crystal, electrons)
+    require_empty_band(occupied_bands(electrons), basis.size)
+    auxiliary = auxiliary_basis(settings.fitting.basis, basis.crystal.nuclei.symbols)
+    return estimate_for_basis(stage_inputs(settings), basis, electrons, parallel, auxiliary)
+
+
+def _with_scf(settings: Settings, parallel: ParallelContext) -> dict[str, Any]:
+    """The estimate with the built-in SCF as its first stage, in a basis of the size that mending usually gives."""
+    from aiida_gbse.meanfield.inputs.structure import read_structure
+    from aiida_gbse.meanfield.scf.cost import ScfCost, likely_basis
+    from aiida_gbse.meanfield.scf.plan import ScfPlan
 
     assert settings.mean_field is not None and settings.mean_field.structure is not None
     scf = settings.scf_input()
-    atoms = read_structure(settings.mean_field.structure, scf.dimension)
-    crystal, changes = crystal_for_scf(atoms, keep_cell=scf.keep_cell)
-    for change in changes:
+    with single_threaded():
+        plan = ScfPlan.of(read_structure(settings.mean_field.structure, scf.dimension), scf)
+        basis, own = likely_basis(plan), ScfCost.expected(plan).figures(parallel)
+    for change in plan.changes:
         log.warning(change)
-    species = species_of(crystal, scf)
-    basis = Basis.from_set(crystal, {symbol: one.shells for symbol, one in species.items()})
-    return basis, sum(species[symbol].valence for symbol in crystal.symbols)
+    figures = _before_scf(settings, basis, plan.system.model.electrons, parallel)
+    return figures | {
+        "memory_gb": max(figures["memory_gb"], own["memory_gb"]),
+        "time_s": figures["time_s"] + own["time_s"],
+        "stages": {"mean_field": own, **figures["stages"]},
+    }

@@ -5,6 +5,7 @@ import pytest
 from model_crystals import Pipeline, sheet, tables
 from oracles import PlaneWaves, displaced_levels, positive_half
 from pyscf.pbc import gto, scf, tdscf, tools
+from stock_pyscf import basis_of_cell
 
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.engine.integrals.density_fit import DensityFit
@@ -15,7 +16,6 @@ from aiida_gbse.engine.screening.head_correction import head_correction
 from aiida_gbse.gaussians.libcint import cells_within_cutoff, two_centre
 from aiida_gbse.lattice.cell import bloch_phases, bloch_sum
 from aiida_gbse.lattice.kgrid import KGrid
-from aiida_gbse.meanfield.scf.pyscf_cell import basis_of_cell
 from aiida_gbse.runtime.checkpoints import Checkpoints
 from aiida_gbse.runtime.parallel import ParallelContext
 from aiida_gbse.units import HARTREE_EV

@@ -1,6 +1,6 @@
 """Bands from PySCF's own KRKS, with no symmetry and nothing of ours.
 
-They take minutes, so the tests read a record. `python tests/meanfield/stock_pyscf.py` writes it anew.
+They take minutes, so the tests read a record. `python tests/support/stock_pyscf.py` writes it anew.
 """
 
 import json
@@ -12,6 +12,10 @@ from ase.build import bulk, graphene
 from pyscf.data.nist import HARTREE2EV
 from pyscf.pbc import dft, gto
 
+from aiida_gbse.gaussians.basis import Basis
+from aiida_gbse.lattice.cell import Cell
+from aiida_gbse.meanfield.inputs.basis_sets import contracted
+
 RECORD = Path(__file__).with_suffix(".json")
 OFF_MESH = np.array([[0.11, 0.23, 0.37], [0.41, -0.17, 0.05]])
 SHEET = graphene("AlP", a=3.9, vacuum=7)
@@ -21,6 +25,17 @@ def stock_bands(name):
     """Fractional k points, and the bands there in eV."""
     entry = json.loads(RECORD.read_text())[name]
     return np.array(entry["k"]), np.array(entry["bands_ev"])
+
+
+def basis_of_cell(cell):
+    """A cell's geometry and orbitals, in the cell's order, with general contractions split into shells."""
+    if cell.cart:
+        raise ValueError("Cartesian Gaussians have no counterpart among our shells")
+    symbols = tuple(cell.atom_pure_symbol(atom) for atom in range(cell.natm))
+    crystal = Cell(np.array(cell.lattice_vectors()[: cell.dimension]), symbols, np.array(cell.atom_coords()))
+    columns = [(s, column) for s in range(cell.nbas) for column in cell.bas_ctr_coeff(s).T]
+    shells = tuple(contracted(cell.bas_angular(s), cell.bas_exp(s), column) for s, column in columns)
+    return Basis(crystal, shells, np.array([cell.bas_atom(s) for s, _ in columns]))
 
 
 def _cell(atoms, basis, pseudo, **accuracy):

@@ -64,7 +64,7 @@ class BandStructureStage:
         header.warnings.extend(result.warnings)
 
     def _solve(self) -> BandStructureResult:
-        mean_field = load_mean_field(self._file)
+        mean_field = load_mean_field(self._file, separate_terms=False)
         crystal, occupied, energies = mean_field.crystal, mean_field.occupied, BandEnergies(mean_field)
         edges = band_edges(mean_field, energies)
         masses: dict[Carrier, EdgeMasses] = {

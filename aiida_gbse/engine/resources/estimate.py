@@ -38,6 +38,7 @@ from aiida_gbse.units import HARTREE_EV
 # Operations per second that one core sustains in these stages, measured by benchmarks/.
 _RATE = 1.3e10
 _INTERPRETER_BYTES = 2e8
+SCF_MEMORY_REMEDY = "a lower protocol, a lower mean_field.cutoff or a smaller cell"
 
 
 def estimate(
@@ -84,7 +85,9 @@ def _counts(sides: tuple[Bands, Bands]) -> tuple[int, int]:
 
 
 def _guessed_points(basis: Basis, bands: tuple[int, int]) -> list[int]:
-    return [int(12 * basis.crystal.dimension * count * (1 + len(basis.crystal.symbols)) ** 0.7) for count in bands]
+    return [
+        int(12 * basis.crystal.dimension * count * (1 + len(basis.crystal.nuclei.symbols)) ** 0.7) for count in bands
+    ]
 
 
 def estimate_for_basis(
@@ -103,12 +106,14 @@ def estimate_for_basis(
 
 def require_fit(estimate: dict[str, Any], parallel: ParallelContext) -> None:
     available = parallel.memory * parallel.size / 1e9
-    name, stage = max(estimate["stages"].items(), key=lambda item: item[1]["memory_gb"])
-    if stage["memory_gb"] > available:
-        raise OutOfMemoryError(
-            f"The {name} stage needs about {stage['memory_gb']:.3g} GB, but the run has {available:.3g} GB. "
-            f"Give it more memory, or use {STAGES[name].memory_remedy}."
-        )
+    for name, stage in sorted(estimate["stages"].items(), key=lambda item: -item[1]["memory_gb"]):
+        # The SCF has one rank, and that rank's share.
+        own = available if name in STAGES else parallel.memory / 1e9
+        if stage["memory_gb"] > own * (1 + 1e-9):
+            raise OutOfMemoryError(
+                f"The {name} stage needs about {stage['memory_gb']:.3g} GB, but the run has {own:.3g} GB. Give it more "
+                f"memory, or use {STAGES[name].memory_remedy if name in STAGES else SCF_MEMORY_REMEDY}."
+            )
 
 
 def _estimate(

@@ -1,2 +1,126 @@
-def within_memory(plan, basis, offered, parallel):
-    return parallel, 2e9
+"""The memory and the time of an SCF, from its sizes.
+
+The counts are those of the largest arrays of each step. benchmarks/scf.py sets them beside measured runs.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import ceil, log2, pi
+from typing import Self
+
+from aiida_gbse.bands.spin import occupied_bands
+from aiida_gbse.engine.resources.estimate import SCF_MEMORY_REMEDY
+from aiida_gbse.errors import OutOfMemoryError
+from aiida_gbse.gaussians.basis import Basis
+from aiida_gbse.gaussians.libcint import cells_within_cutoff
+from aiida_gbse.lattice.kgrid import KGrid
+from aiida_gbse.meanfield.scf.basis_check.candidates import Addition, extended
+from aiida_gbse.meanfield.scf.basis_check.check import GUARDS, special_points
+from aiida_gbse.meanfield.scf.basis_check.eigensolver import LARGEST_SUBSPACE
+from aiida_gbse.meanfield.scf.basis_check.mending import ORBITALS_AT_A_TIME
+from aiida_gbse.meanfield.scf.basis_check.plane_wave_scf import EMPTY_BANDS
+from aiida_gbse.meanfield.scf.cycles import HISTORY
+from aiida_gbse.meanfield.scf.lattice_fock import K_AT_A_TIME, alias_free_mesh
+from aiida_gbse.meanfield.scf.plan import ScfPlan
+from aiida_gbse.meanfield.scf.spheres.sphere import ORBITAL_SHARE
+from aiida_gbse.runtime.parallel import ParallelContext
+from aiida_gbse.symmetry.irreducible_k import irreducible_wedge
+
+# Python with PySCF and the other libraries, and what does not grow with the crystal.
+_INTERPRETER_BYTES, _BYTES_PER_ELEMENT = 2.4e8, 1.5e7
+# Operations per second of one core, and the seconds of one sphere in one cycle, on cores of 50 GFlop/s.
+_RATE, _SPHERE_SECONDS = 1.6e10, 0.06
+# The usual numbers of cycles, and of products with H in each cycle or in the check.
+_CYCLES, _PRODUCTS_IN_CYCLE, _PRODUCTS_IN_CHECK = 9, 5, 12
+
+
+@dataclass(frozen=True)
+class ScfCost:
+    """The bytes that the SCF must have, those that each thread adds, and those that would save time; and its seconds.
+
+    The seconds are one core's. A hybrid's Fock exchange is left out: it is sized, and may be refused, after the start.
+    """
+
+    shared: float
+    per_thread: float
+    worth_keeping: float
+    seconds: float
+
+    @classmethod
+    def of(cls, plan: ScfPlan, basis: Basis, offered: Sequence[Addition]) -> Self:
+        """The cost in this basis, with a choice among the offered additions."""
+        model, grid, size = plan.system.model, plan.system.model.grid, basis.size
+        operations, points = list(grid.operations), grid.points
+        density_waves = grid.volume * grid.limit**3 / (6 * pi**2)
+        waves, occupied = ORBITAL_SHARE**3 * density_waves, occupied_bands(model.electrons)
+        k_points, checked = (
+            len(irreducible_wedge(plan.mesh, operations)[0]),
+            len(special_points(model.nuclei, operations)) + 1,
+        )
+        dense = len(irreducible_wedge(KGrid(tuple(alias_free_mesh(basis))), operations)[0])
+        cells = len(cells_within_cutoff(basis, basis.smallest_exponent_s.min() / 2))
+        smooth, hardest = (sum(len(getattr(one, name)) for one in model.sphere_a) for name in ("smooth", "hardest"))
+        tables, projectors = (
+            sum(len(one.smooth) for one in model.spheres.values()),
+            plan.system.projectors.gaussians.size,
+        )
+        bands, everything = occupied + 2 + GUARDS, size + sum(one.size for one in offered)
+
+        density = 16 * density_waves + 4 * sum(sphere.size**2 for sphere in model.sphere_a)
+        always = (
+            _INTERPRETER_BYTES + _BYTES_PER_ELEMENT * len(model.spheres) + (500 + 4 * len(operations)) * density_waves
+        )
+        always += 16 * cells * size**2 + 96 * k_points * size**2 + 8 * k_points * (occupied + EMPTY_BANDS) * waves
+        cycling = 4.5 * HISTORY * density + 200 * points
+        hamiltonian = (4 * tables + 8 * (hardest + projectors + len(model.sphere_a))) * waves + 48 * hardest**2
+        in_gaussians = (64 * size + 1900) * waves + 64 * points
+        in_waves = hamiltonian + 8 * (2 * LARGEST_SUBSPACE + 9) * bands * waves + 8 * size * waves + 900 * waves
+        mending = hamiltonian + (16 * everything + 64 * ORBITALS_AT_A_TIME + 900) * waves + 64 * 2048 * everything
+        shared = always + max(cycling, 72 * cells * size**2, 64 * checked * everything**2 * bool(offered))
+        per_thread = max(in_gaussians + 96 * K_AT_A_TIME * size**2, in_waves, mending * bool(offered))
+
+        transforms = 2 * 5 * points * log2(points)
+        product = transforms + (8 * smooth + 16 * hardest + 16 * projectors + 200 * bands) * waves / 4
+        orbital = transforms + (4 * smooth + 16 * size) * waves / 4
+        counted = k_points * _CYCLES * (size * orbital / 2 + _PRODUCTS_IN_CYCLE * (occupied + EMPTY_BANDS) * product)
+        counted += checked * (
+            _PRODUCTS_IN_CHECK * bands * product + everything * (product + 4 * everything * waves) * bool(offered)
+        )
+        counted += (4 * dense + 3 * checked + k_points) * size * orbital
+        seconds = counted / _RATE + 2 * _CYCLES * _SPHERE_SECONDS * len(model.sphere_a)
+        return cls(shared, per_thread, k_points * max(hamiltonian, 8 * size * (waves + smooth)), seconds)
+
+    @classmethod
+    def expected(cls, plan: ScfPlan) -> Self:
+        """The cost before anything is known of what will be added to the basis."""
+        return cls.of(plan, likely_basis(plan), plan.offered)
+
+    def threads(self, parallel: ParallelContext) -> int:
+        """As many of this rank's threads as its memory allows, and at least one."""
+        return int(max(1, min(parallel.threads, (parallel.memory - self.shared) // self.per_thread)))
+
+    def spare(self, parallel: ParallelContext) -> float:
+        """The bytes that are spent on keeping what could be made anew."""
+        return max(0, min(self.worth_keeping, parallel.memory - self.shared - self.threads(parallel) * self.per_thread))
+
+    def figures(self, parallel: ParallelContext) -> dict[str, float]:
+        """`memory_gb`, `gflop` and `time_s`, as for a stage."""
+        memory = self.shared + self.threads(parallel) * self.per_thread + self.spare(parallel)
+        time_s = ceil(self.seconds / self.threads(parallel))
+        return {"memory_gb": memory / 1e9, "gflop": self.seconds * _RATE / 1e9, "time_s": time_s}
+
+    def allowed(self, parallel: ParallelContext) -> tuple[ParallelContext, float]:
+        """The threads to use, and the spare bytes. Raises OutOfMemoryError if even one thread does not fit."""
+        if (least := self.shared + self.per_thread) > parallel.memory:
+            raise OutOfMemoryError(
+                f"The SCF needs about {least / 1e9:.3g} GB, but it has {parallel.memory / 1e9:.3g} GB. Give it more "
+                f"memory, or use {SCF_MEMORY_REMEDY}. It runs on one rank, and has that rank's share."
+            )
+        return replace(parallel, threads=self.threads(parallel)), self.spare(parallel)
+
+
+def likely_basis(plan: ScfPlan) -> Basis:
+    """A basis as large as mending usually makes it: one floating s, and a d shell on each element left open."""
+    shells = [one for one in plan.offered if (one.shell.l, one.shell.exponents) == (2, (0.25,))]
+    floating = [one for one in plan.offered if one.symbol not in plan.species and one.shell.exponents[0] >= 0.1]
+    return extended(plan.system.basis, shells + floating[:1])[0]

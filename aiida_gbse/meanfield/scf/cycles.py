@@ -38,10 +38,10 @@ _log = logging.getLogger("aiida_gbse")
 
 CONVERGED, ROUGHLY_CONVERGED = 2e-6, 5e-4
 """Limits on the residual's norm, √((Δρ | v | Δρ) / electrons), which is about the error of a level in hartree."""
-MAX_CYCLES = 60
+MAX_CYCLES, HISTORY = 60, 12
 _SMEARING = 0.02 / HARTREE_EV
 """Keeps a metal's cycles steady until it can be recognised, and is far too narrow to smear across a usable gap."""
-_MIXING, _HISTORY, _FIRST_RESIDUAL = 0.6, 12, 1e-2
+_MIXING, _FIRST_RESIDUAL = 0.6, 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,14 +189,16 @@ class ScfLoop:
         weight_s, inputs, residuals, error = model.weight_s, [density_s], [], _FIRST_RESIDUAL
         if exchange:
             first_knn, exchange_of = exchange
-            inputs = [np.append(density_s, first_knn)]
+            inputs = [np.append(density_s, first_knn.view(float))]
             weight_s = np.append(
-                weight_s, np.repeat(np.sqrt(k_points.weight_k / first_knn.shape[1]), first_knn[0].size)
+                weight_s, np.repeat(np.sqrt(k_points.weight_k / first_knn.shape[1]), 2 * first_knn[0].size)
             )
         for cycle in range(1, self.most + 1):
-            exchange_knn = inputs[-1][size:].reshape(first_knn.shape) if exchange else 0.0
+            exchange_knn = inputs[-1][size:].view(complex).reshape(first_knn.shape) if exchange else 0.0
             solution = k_points.solve(model.potential(inputs[-1][:size], functional), exchange_knn, error)
-            residuals.append(np.append(solution.density_s, exchange_of(solution) if exchange else []) - inputs[-1])
+            residuals.append(
+                np.append(solution.density_s, exchange_of(solution).view(float) if exchange else []) - inputs[-1]
+            )
             error, gap = float(np.linalg.norm(weight_s * residuals[-1])), solution.gap
             _log.info("SCF cycle %d: residual %.1e, gap on the mesh %.3f eV", cycle, error, gap * HARTREE_EV)
             if not refuses and (error < tolerance or cycle == self.most):
@@ -210,8 +212,8 @@ class ScfLoop:
                 )
             if error < tolerance and gap >= SMALLEST_GAP:
                 return solution
-            inputs, residuals = inputs[-_HISTORY:], residuals[-_HISTORY:]
-            inputs.append(_pulay_step(np.array(inputs), np.array(residuals), weight_s, self.mixing or _MIXING))
+            inputs, residuals = inputs[-HISTORY:], residuals[-HISTORY:]
+            inputs.append(_pulay_step(inputs, residuals, weight_s, self.mixing or _MIXING))
         raise ScfConvergenceError(
             f"The SCF did not converge in {self.most} cycles: its residual is {error:.0e}, above {tolerance:.0e}. "
             "Raise mean_field.max_cycles, lower mean_field.mixing, or check the structure."
@@ -219,8 +221,15 @@ class ScfLoop:
         )
 
 
-def _pulay_step(input_ns: np.ndarray, residual_ns: np.ndarray, weight_s: np.ndarray, mixing: float) -> np.ndarray:
+def _pulay_step(
+    inputs: list[np.ndarray], residuals: list[np.ndarray], weight_s: np.ndarray, mixing: float
+) -> np.ndarray:
     """The next input, from the combination of the earlier ones whose residual is least."""
-    weighted_ns = (weight_s * residual_ns).view(float)
-    share_n = np.linalg.lstsq((weighted_ns[-1] - weighted_ns[:-1]).T, weighted_ns[-1], rcond=1e-7)[0]
-    return np.append(share_n, 1 - share_n.sum()) @ (input_ns + mixing * residual_ns)
+    apart_ns = np.empty((len(residuals) - 1, len(weight_s)))
+    for apart_s, residual_s in zip(apart_ns, residuals, strict=False):
+        apart_s[:] = weight_s * (residuals[-1] - residual_s)
+    share_n = np.linalg.lstsq(apart_ns.T, weight_s * residuals[-1], rcond=1e-7)[0]
+    terms = zip([*share_n, 1 - share_n.sum()], inputs, residuals, strict=True)
+    return sum(
+        (share * (input_s + mixing * residual_s) for share, input_s, residual_s in terms), np.zeros(len(weight_s))
+    )

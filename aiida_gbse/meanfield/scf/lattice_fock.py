@@ -28,6 +28,7 @@ from aiida_gbse.symmetry.irreducible_k import irreducible_wedge
 
 _log = logging.getLogger("aiida_gbse")
 
+K_AT_A_TIME = 8
 OFF_MESH_KD = np.array([[0.137, 0.291, 0.419], [0.443, -0.071, 0.229]])
 # The two most diffuse Gaussians overlap by e^−this where F(R) is cut off.
 _RANGE_DECAY = 24.0
@@ -58,7 +59,7 @@ def in_real_space(system: KohnSham, potential: Potential, parallel: ParallelCont
     k_kd, weight_k = irreducible_wedge(KGrid(tuple(alias_free_mesh(basis))), system.model.grid.operations)
     _log.info("Building F(R) from the converged potential at %d k points", len(k_kd))
     fock_RMN, semilocal_RMN = summed_vRMN = np.zeros((2, *inside_RMN.shape))
-    for some in chunked(np.arange(len(k_kd)), 8 * parallel.threads):
+    for some in chunked(np.arange(len(k_kd)), K_AT_A_TIME * parallel.threads):
         matrix_vkMN = system.local(k_kd[some], [potential.whole, potential.exchange_correlation], parallel)
         matrix_vkMN[0] += system.kinetic_and_projectors(k_kd[some])
         phase_Rk = bloch_phases(k_kd[some], cells_Rd).T * weight_k[some]

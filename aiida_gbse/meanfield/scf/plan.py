@@ -1,6 +1,7 @@
 """All that is settled before an SCF starts: the cell, the species, the k grid and the discretisation."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 from ase import Atoms
@@ -11,6 +12,7 @@ from aiida_gbse.lattice.cell import Cell
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.meanfield.inputs.scf_kgrid import scf_kgrid, symmetric_kgrid
 from aiida_gbse.meanfield.inputs.structure import crystal_for_scf
+from aiida_gbse.meanfield.scf.basis_check.candidates import Addition, candidates
 from aiida_gbse.meanfield.scf.discretisation import density_model, least_cutoff, low_cutoff_warnings
 from aiida_gbse.meanfield.scf.functional import Functional
 from aiida_gbse.meanfield.scf.gth import Species, choose_species
@@ -89,10 +91,12 @@ class ScfPlan:
         automatic = frozenset(symbol for symbol, one in named.items() if one is None)
         return cls(system, species, automatic, KGrid(mesh), precision, changes, (*warnings, *too_low))
 
+    @cached_property
+    def offered(self) -> list[Addition]:
+        """What may be added to the basis: nothing, if the user named all of it."""
+        return candidates(self.system.model, self.automatic) if self.automatic else []
+
 
 def _named_bases(crystal: Cell, settings: ScfInput, basis: BasisSet | None) -> dict[str, BasisSet | str | None]:
     """For each element, what the user gave as its basis, or None."""
-    given, symbols = settings.basis, sorted(set(crystal.symbols))
-    if basis is not None:
-        return dict.fromkeys(symbols, basis)
-    return {symbol: given.get(symbol) if isinstance(given, dict) else given for symbol in symbols}
+    return {symbol: settings.basis_of(symbol) if basis is None else basis for symbol in sorted(set(crystal.symbols))}

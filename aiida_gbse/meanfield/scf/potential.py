@@ -27,7 +27,7 @@ from aiida_gbse.symmetry.symmetrize_cell import atom_images
 
 _Y00 = (4 * np.pi) ** -0.5
 # The weight of a sphere's density matrix in the residual's norm, in √hartree.
-_SPHERE_WEIGHT = 0.05
+_SPHERE_WEIGHT = 0.07
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +52,9 @@ class Potential:
 
 @dataclass(frozen=True, eq=False)
 class DensityModel:
-    """Densities and their potentials. A density is one complex vector [s], so that densities can be mixed.
+    """Densities and their potentials. A density is one real vector [s], so that densities can be mixed.
 
-    It holds the smooth density with the spheres' stand-ins as ρ(G), and then each sphere's density matrix.
+    It holds the smooth density with the spheres' stand-ins as ρ(G), then half of each sphere's density matrix.
     """
 
     nuclei: Cell
@@ -77,8 +77,8 @@ class DensityModel:
     def weight_s(self) -> np.ndarray:
         """The norm of weight · Δρ is about √((Δρ | v | Δρ) / electrons): the error of a level, in hartree."""
         on_grid_G = np.sqrt(abs(self.grid.hartree(np.full(len(self.grid.waves_Gx), self.grid.volume))))
-        in_spheres = np.full(sum(sphere.size**2 for sphere in self.sphere_a), _SPHERE_WEIGHT)
-        return np.append(on_grid_G, in_spheres) / np.sqrt(self.electrons)
+        in_spheres = np.full(sum(self._halves_a), _SPHERE_WEIGHT)
+        return np.append(np.repeat(on_grid_G, 2), in_spheres) / np.sqrt(self.electrons)
 
     def density(self, smooth_i: np.ndarray, density_ajj: list[np.ndarray]) -> np.ndarray:
         """The density [s], averaged over the space group, from ρ̃ at the points and the spheres' density matrices."""
@@ -111,9 +111,7 @@ class DensityModel:
         midway between a sheet's two vacuum levels.
         """
         grid, integrals_a = self.grid, [self._integrals[symbol] for symbol in self.nuclei.symbols]
-        ends = np.cumsum([len(grid.waves_Gx), *(sphere.size**2 for sphere in self.sphere_a)])
-        charge_G, *flat_a = np.split(density_s, ends[:-1])
-        density_ajj = [flat.real.reshape(one.size, -1) for one, flat in zip(self.sphere_a, flat_a, strict=True)]
+        charge_G, density_ajj = self._unpacked(density_s)
         hard_aLr = [one.hard_density(density_jj) for one, density_jj in zip(integrals_a, density_ajj, strict=True)]
         hartree_aLr = [one.hard_hartree(hard_Lr) for one, hard_Lr in zip(integrals_a, hard_aLr, strict=True)]
 
@@ -183,4 +181,17 @@ class DensityModel:
     def _packed(self, smooth_G: np.ndarray, density_ajj: list[np.ndarray]) -> np.ndarray:
         atoms = zip(self.nuclei.symbols, density_ajj, strict=True)
         hard_aLr = [self._integrals[symbol].hard_density(density_jj) for symbol, density_jj in atoms]
-        return np.concatenate([smooth_G + self._stand_ins(hard_aLr), *(one_jj.ravel() for one_jj in density_ajj)])
+        halves = (density_jj[np.triu_indices(len(density_jj))] for density_jj in density_ajj)
+        return np.concatenate([(smooth_G + self._stand_ins(hard_aLr)).view(float), *halves])
+
+    def _unpacked(self, density_s: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        on_grid, *halves = np.split(density_s, np.cumsum([2 * len(self.grid.waves_Gx), *self._halves_a[:-1]]))
+        density_ajj = [np.empty((sphere.size, sphere.size)) for sphere in self.sphere_a]
+        for density_jj, half in zip(density_ajj, halves, strict=True):
+            upper = np.triu_indices(len(density_jj))
+            density_jj[upper] = density_jj.T[upper] = half
+        return on_grid.view(complex), density_ajj
+
+    @property
+    def _halves_a(self) -> list[int]:
+        return [sphere.size * (sphere.size + 1) // 2 for sphere in self.sphere_a]

@@ -7,7 +7,7 @@ from ase.build import bulk, graphene
 from ase.data import chemical_symbols
 from ase.io import write
 from pyscf.pbc import gto
-from stock_pyscf import OFF_MESH, SHEET, stock_bands
+from stock_pyscf import OFF_MESH, SHEET, basis_of_cell, stock_bands
 
 from aiida_gbse.bands.bloch import solve_bands
 from aiida_gbse.bands.mean_field_file import save_mean_field
@@ -16,7 +16,6 @@ from aiida_gbse.gaussians.libcint import cells_within_cutoff, two_centre
 from aiida_gbse.lattice.cell import bloch_sum
 from aiida_gbse.meanfield.inputs.basis_sets import format_basis
 from aiida_gbse.meanfield.scf.gth import choose_species
-from aiida_gbse.meanfield.scf.pyscf_cell import basis_of_cell
 from aiida_gbse.meanfield.scf.run import run_scf
 from aiida_gbse.meanfield.sources import build_mean_field
 from aiida_gbse.runtime.parallel import ParallelContext

@@ -11,11 +11,11 @@ import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
-from aiida_gbse.meanfield.scf.basis_check.candidates import Addition, candidates, extended
+from aiida_gbse.meanfield.scf.basis_check.candidates import Addition, extended
 from aiida_gbse.meanfield.scf.basis_check.check import LEAST_BINDING, BasisCheck, check_basis
 from aiida_gbse.meanfield.scf.basis_check.mending import choose_additions
 from aiida_gbse.meanfield.scf.basis_check.plane_wave_scf import PlaneWaveKPoints
-from aiida_gbse.meanfield.scf.cost import within_memory
+from aiida_gbse.meanfield.scf.cost import ScfCost
 from aiida_gbse.meanfield.scf.cycles import CONVERGED, MAX_CYCLES, ROUGHLY_CONVERGED, ScfKPoints, ScfLoop, Solution
 from aiida_gbse.meanfield.scf.functional import Functional
 from aiida_gbse.meanfield.scf.plan import ScfPlan
@@ -61,7 +61,9 @@ class Verdict:
                 f"The basis of {', '.join(named)} was named, and so kept. Leave mean_field.basis out to have it mended."
             )
         elif self.plan.system.functional.fock:
-            cause = "That was measured with PBE, and includes the basis's effect on the density. Take it as an error bar."
+            cause = (
+                "That was measured with PBE, and includes the basis's effect on the density. Take it as an error bar."
+            )
         else:
             cause = "No further function helps without making the basis nearly dependent. Take that as an error bar."
         finding = (
@@ -77,8 +79,7 @@ def converge_with_basis(
     """The k points and the solution in the final basis, and its check. A hybrid's solution is a rough one with PBE."""
     system, is_hybrid, added = plan.system, bool(plan.system.functional.fock), list[Addition]()
     functional = Functional.named("pbe") if is_hybrid else system.functional
-    offered = candidates(system.model, plan.automatic) if plan.automatic else []
-    parallel, spare = within_memory(plan, system.basis, offered, parallel)
+    parallel, spare = ScfCost.expected(plan).allowed(parallel)
     if is_hybrid:
         _log.info("Starting from PBE")
     k_points = ScfKPoints(system, plan.mesh, parallel, spare)
@@ -96,11 +97,11 @@ def converge_with_basis(
     check = check_basis(system, solution, exact.potential, parallel)
 
     aim = _AIM * plan.precision.basis_error_ev / HARTREE_EV
-    if offered and check.mendable_error > aim:
+    if plan.offered and check.mendable_error > aim:
         _log.info("Against plane waves, the first basis is off by %.3f eV", check.error * HARTREE_EV)
-        added = choose_additions(system, exact.potential.whole, check, offered, aim, parallel)
+        added = choose_additions(system, exact.potential.whole, check, plan.offered, aim, parallel)
         system = replace(system, basis=extended(system.basis, added)[0])
-        parallel, spare = within_memory(plan, system.basis, [], parallel)
+        parallel, spare = ScfCost.of(plan, system.basis, []).allowed(parallel)
     k_points = ScfKPoints(system, plan.mesh, parallel, spare if is_hybrid else 0)
     if is_final:
         solution = k_points.solve(exact.potential)

@@ -79,7 +79,9 @@ class BasisCheck:
         """The state near the gap whose error stands out most from that of the valence band's top, in words."""
         miss_kn, top = self.gaussian_kn - self.exact_kn, self.occupied - 1
         apart_kn = abs(miss_kn - miss_kn[self.exact_kn[:, top].argmax(), top])
-        k, n = np.unravel_index(np.where(self.near_kn & (self.gaussian_kn < DROPPED_ENERGY), apart_kn, -1).argmax(), miss_kn.shape)
+        k, n = np.unravel_index(
+            np.where(self.near_kn & (self.gaussian_kn < DROPPED_ENERGY), apart_kn, -1).argmax(), miss_kn.shape
+        )
         band = f"conduction band {n - self.occupied + 1}" if n >= self.occupied else f"valence band {self.occupied - n}"
         return f"{band} at k = ({', '.join(f'{x + 0.0:.3g}' for x in self.k_kd[k])})"
 

@@ -1,6 +1,6 @@
 """The Kohn-Sham Hamiltonian at one k in a complete basis, which owes nothing to the Gaussians of the SCF.
 
-The basis is the plane waves up to the orbitals' limit, and the spheres' hard functions b less their waves up to that
+The basis is the plane waves up to the orbitals' limit, and the spheres' hardest functions b less their waves up to that
 limit: u = b − Σ_G |G⟩⟨G|b⟩. The u stand for the very many further waves that a hard pseudopotential would need. They
 are orthogonal to the plane waves, and are combined so that they are orthonormal and the kinetic energy is diagonal.
 
@@ -18,9 +18,8 @@ from aiida_gbse.meanfield.scf.pseudopotential import Projectors
 from aiida_gbse.meanfield.scf.spheres.sphere import Functions, Sphere, radial_transform, radial_values
 from aiida_gbse.meanfield.scf.spheres.waves import SphericalWaves, expanded, overlaps
 
-# A hard function with less than this share of its norm above the limit is left to the plane waves. Below 1e-6, rounding
-# errors in H outweigh its kinetic energy.
-_LEAST_HIGH_PASS = 2e-5
+# The least norm² of a combination of the u that is kept. The errors of H are magnified by its inverse.
+_LEAST_NORM = 3e-4
 
 
 class PlaneWaveHamiltonian:
@@ -29,24 +28,20 @@ class PlaneWaveHamiltonian:
     def __init__(self, waves: PlaneWaves, projectors: Projectors) -> None:
         self.waves, spherical = waves, waves.spherical()
         model, kinetic_G = waves.model, (spherical.q_Gx**2).sum(axis=1) / 2
-        self._kept_aj = [kept_hard_functions(sphere) for sphere in model.sphere_a]
-        self._start_a = np.cumsum([0, *map(len, self._kept_aj)])
+        self._start_a = np.cumsum([0, *(len(sphere.hardest) for sphere in model.sphere_a)])
         self._hard_hG = np.empty((self._start_a[-1], len(kinetic_G)), np.complex64)
         self._atoms = []
         for sphere, atoms in waves.by_element():
-            smooth_jG, hard_jG = (
-                spherical.table(f, sphere.grid, np.float32) for f in (sphere.smooth, sphere.hard)
-            )
+            smooth_jG, hard_jG = (spherical.table(f, sphere.grid, np.float32) for f in (sphere.smooth, sphere.hardest))
             for a, phase_G in atoms:
-                kept_j = self._kept_aj[a]
-                self._hard_hG[self._own(a)] = (-1j) ** sphere.hard.l_j[kept_j, None] * hard_jG[kept_j] * phase_G.conj()
+                self._hard_hG[self._own(a)] = (-1j) ** sphere.hardest.l_j[:, None] * hard_jG * phase_G.conj()
                 self._atoms.append((a, sphere, smooth_jG, phase_G.astype(np.complex64)))
+        self._atoms.sort(key=lambda atom: atom[0])
 
         self._overlap_hh = np.eye(len(self._hard_hG)) - gram(self._hard_hG, self._hard_hG)
-        whole = (_kinetic(sphere)[np.ix_(j, j)] for sphere, j in zip(model.sphere_a, self._kept_aj, strict=True))
-        kinetic_hh = block_diag(*whole) - gram(self._hard_hG, self._hard_hG, kinetic_G)
+        kinetic_hh = block_diag(*map(_kinetic, model.sphere_a)) - gram(self._hard_hG, self._hard_hG, kinetic_G)
         size_y, x_hy = np.linalg.eigh(self._overlap_hh)
-        x_hy = x_hy[:, size_y > _LEAST_HIGH_PASS / 2] / np.sqrt(size_y[size_y > _LEAST_HIGH_PASS / 2])
+        x_hy = x_hy[:, size_y > _LEAST_NORM] / np.sqrt(size_y[size_y > _LEAST_NORM])
         kinetic_y, turn_yy = np.linalg.eigh(x_hy.conj().T @ kinetic_hh @ x_hy)
         self._x_hy, self.kinetic_g = x_hy @ turn_yy, np.append(kinetic_G, kinetic_y).astype(np.float32)
 
@@ -67,12 +62,11 @@ class PlaneWaveHamiltonian:
         c_nG, h_nh, smooth_nG = self._parts(x_ng)
         out_nG, out_nh = self.waves.applied(potential.grid_i, smooth_nG), np.zeros_like(h_nh)
         for a, sphere, table_jG, phase_G in self._atoms:
-            count, l_j = len(table_jG), sphere.smooth.l_j
-            used_j = np.append(np.arange(count), count + self._kept_aj[a])
-            own_nj = np.hstack([overlaps(table_jG, l_j, phase_G, smooth_nG), h_nh[:, self._own(a)]])
-            acted_nj = own_nj @ potential.sphere_ajj[a][np.ix_(used_j, used_j)]
-            out_nG += expanded(table_jG, l_j, phase_G, acted_nj[:, :count])
-            out_nh[:, self._own(a)] = acted_nj[:, count:]
+            acted_nj = (
+                self._in_sphere(sphere, table_jG, phase_G, smooth_nG, h_nh[:, self._own(a)]) @ potential.sphere_ajj[a]
+            )
+            out_nG += expanded(table_jG, sphere.smooth.l_j, phase_G, acted_nj[:, : len(table_jG)])
+            out_nh[:, self._own(a)] = acted_nj[:, len(table_jG) :] @ sphere.hardest_hj.T
         out_nh -= (out_nG.conj() @ self._hard_hG.T).conj()
         acted_np = ((c_nG.conj() @ self._projector_pG.T).conj() + h_nh @ self._projector_ph.T) @ self._coupling_pp
         out_nG += acted_np.astype(np.complex64) @ self._projector_pG
@@ -82,18 +76,13 @@ class PlaneWaveHamiltonian:
     def states(self, x_ng: np.ndarray) -> States:
         """The vectors as the density needs them."""
         _, h_nh, smooth_nG = self._parts(x_ng)
-        sphere_anj = [np.zeros((len(x_ng), sphere.size), complex) for sphere in self.waves.model.sphere_a]
-        for a, sphere, table_jG, phase_G in self._atoms:
-            sphere_anj[a][:, : len(table_jG)] = overlaps(table_jG, sphere.smooth.l_j, phase_G, smooth_nG)
-            sphere_anj[a][:, len(table_jG) + self._kept_aj[a]] = h_nh[:, self._own(a)]
-        return States(smooth_nG, sphere_anj)
+        return States(smooth_nG, [self._in_sphere(*atom, smooth_nG, h_nh[:, self._own(a)]) for a, *atom in self._atoms])
 
     def embedded(self, basis: Basis, c_Mn: np.ndarray | None = None) -> np.ndarray:
         """The vectors [M, g] of a basis's Bloch sums, or those [n, g] of their combinations `c_Mn`."""
         waves = self.waves.spherical(int(basis.l_s.max()))
-        h_Mh = np.hstack(
-            [all_Mj[:, j] for all_Mj, j in zip(hard_parts(self.waves.model, basis), self._kept_aj, strict=True)]
-        )
+        parts = zip(hard_parts(self.waves.model, basis), self.waves.model.sphere_a, strict=True)
+        h_Mh = np.hstack([hard_Mj @ sphere.nearest_hardest_jh for hard_Mj, sphere in parts])
         y_My = h_Mh @ (self._overlap_hh @ self._x_hy).conj()
         x_Mg = np.hstack([self.waves.transforms(basis, waves, np.complex64), y_My.astype(np.complex64)])
         return x_Mg if c_Mn is None else c_Mn.T.astype(np.complex64) @ x_Mg
@@ -103,6 +92,13 @@ class PlaneWaveHamiltonian:
         c_nG, y_ny = np.split(x_ng, [self._hard_hG.shape[1]], axis=1)
         h_nh = y_ny @ self._x_hy.T
         return c_nG, h_nh, c_nG - h_nh.astype(np.complex64) @ self._hard_hG
+
+    @staticmethod
+    def _in_sphere(
+        sphere: Sphere, table_jG: np.ndarray, phase_G: np.ndarray, smooth_nG: np.ndarray, own_nh: np.ndarray
+    ) -> np.ndarray:
+        """The coefficients [n, j] of all the functions of one sphere."""
+        return np.hstack([overlaps(table_jG, sphere.smooth.l_j, phase_G, smooth_nG), own_nh @ sphere.hardest_hj])
 
     def _own(self, atom: int) -> slice:
         return slice(*self._start_a[atom : atom + 2])
@@ -118,16 +114,10 @@ class PlaneWaveHamiltonian:
             f_r = radial_values(shell, r_r) * projectors.factor_in_space(s, r_r**2)
             f_q = radial_transform(shell, q_q) * projectors.factor_in_waves(s, q_q**2)
             hard_nr = sphere.smoothing_l[l].hard_part(f_r[None], f_q[None])
-            whole_ph[rows, self._own(a)] = sphere.hard.coefficients(l, hard_nr[0], sphere.grid)[self._kept_aj[a]].T
+            whole_ph[rows, self._own(a)] = sphere.hardest.coefficients(l, hard_nr[0], sphere.grid).T
             table_mG = spherical.table(Functions([hard_nr[:0]] * l + [hard_nr]), sphere.grid, np.float32)
             hard_pG[rows] = (-1j) ** l * table_mG * phase_aG[a].conj()
         return whole_ph - gram(hard_pG, self._hard_hG)
-
-
-def kept_hard_functions(sphere: Sphere) -> np.ndarray:
-    """The numbers of the sphere's hard functions that the plane waves cannot stand for."""
-    low_pass = (np.repeat(sphere.low_pass(l, f).diagonal(), 2 * l + 1) for l, f in enumerate(sphere.hard.radial_lnr))
-    return np.flatnonzero(1 - np.concatenate(list(low_pass)) > _LEAST_HIGH_PASS)
 
 
 def gram(left_ng: np.ndarray, right_mg: np.ndarray, weight_g: np.ndarray | None = None) -> np.ndarray:
@@ -140,6 +130,6 @@ def gram(left_ng: np.ndarray, right_mg: np.ndarray, weight_g: np.ndarray | None 
 
 
 def _kinetic(sphere: Sphere) -> np.ndarray:
-    """−∇²/2 between all of a sphere's hard functions."""
-    by_l = enumerate(sphere.hard.radial_lnr)
+    """−∇²/2 between a sphere's hardest functions."""
+    by_l = enumerate(sphere.hardest.radial_lnr)
     return block_diag(*(np.kron(sphere.grid.laplacian(l, f_nr) / 2, np.eye(2 * l + 1)) for l, f_nr in by_l))

@@ -22,7 +22,9 @@ _SHARE, _LEAST_ERROR, _EMPTY_ERROR = 0.02, 1e-11, 2e-3
 class PlaneWaveKPoints:
     """The irreducible k, each with its states. Hamiltonians that do not fit into `spare` bytes are made anew."""
 
-    def __init__(self, system: KohnSham, kgrid: KGrid, start: Solution, parallel: ParallelContext, spare: float) -> None:
+    def __init__(
+        self, system: KohnSham, kgrid: KGrid, start: Solution, parallel: ParallelContext, spare: float
+    ) -> None:
         self.model, self._projectors, self._parallel = system.model, system.projectors, parallel
         self._k_kd, self.weight_k = irreducible_wedge(kgrid, system.model.grid.operations)
         self._occupied, self._stored = occupied_bands(system.model.electrons), dict[int, PlaneWaveHamiltonian]()

@@ -83,13 +83,13 @@ class SphereIntegrals:
 
     @cached_property
     def _whole_and_smooth(self) -> tuple[np.ndarray, np.ndarray]:
-        """f_j(r) and its slope as [2, r, j, L], zero unless L is that of j; and the same with the hard ones zeroed."""
+        """f_j(r) and its slope as [2, r, j, L], zero unless L is that of j; and the same of the smooth ones alone."""
         sphere = self.sphere
         values_jr = np.vstack([sphere.smooth.values_jr, sphere.hard.values_jr])
         harmonic_j = np.concatenate([sphere.smooth.harmonic_j, sphere.hard.harmonic_j])
         own_jL = harmonic_j[:, None] == np.arange((sphere.highest_l + 1) ** 2)
         whole = np.ascontiguousarray(np.array([values_jr.T, sphere.grid.slope(values_jr).T])[..., None] * own_jL)
-        return whole, whole * (np.arange(sphere.size) < len(sphere.smooth))[:, None]
+        return whole, np.ascontiguousarray(whole[:, :, : len(sphere.smooth)])
 
     @cached_property
     def _green_lrr(self) -> list[np.ndarray]:
@@ -102,7 +102,9 @@ class SphereIntegrals:
 
     def _radial_pairs(self, density_jj: np.ndarray, functions: np.ndarray, order: int) -> np.ndarray:
         """n[r, P], or with `order` 1 half of its slope."""
-        return (functions[order].swapaxes(1, 2) @ (density_jj @ functions[0])).reshape(functions.shape[1], -1)
+        _, radii, size, _ = functions.shape
+        mixed_rLj = (functions[0].swapaxes(1, 2).reshape(-1, size) @ density_jj[:size, :size]).reshape(radii, -1, size)
+        return (mixed_rLj @ functions[order]).reshape(radii, -1)
 
     def _density(self, density_jj: np.ndarray, functions: np.ndarray, with_gradient: bool) -> np.ndarray:
         """The density, and then its gradient, as [c, r, o]."""
@@ -124,4 +126,4 @@ class SphereIntegrals:
             outward_rP = (weighted_cro[1:] * angles.unit_ox.T[:, None]).sum(axis=0) @ angles.pair_Po.T
             half_rjL = slope_rjL @ outward_rP.reshape(shape)
         half_jj = np.tensordot(half_rjL + value_rjL @ plain_rP.reshape(shape) / 2, value_rjL, ((0, 2), (0, 2)))
-        return half_jj + half_jj.T
+        return np.pad(half_jj + half_jj.T, (0, self.sphere.size - len(half_jj)))

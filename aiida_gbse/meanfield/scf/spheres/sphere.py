@@ -19,6 +19,9 @@ _HIGHEST_L = 4
 _LEAST_SMOOTH, _LEAST_HARD = 3e-4, 2e-5
 # The hard functions come from a ladder of exponents for each l up to this one.
 _HARD_L, _SOFTEST, _LEAST_TIGHTEST, _RATIO = 3, 0.4, 2.0, 1.5
+# In `hardest`: the share of a function's norm above the limit that makes it free, the weight of the ladder beside the
+# species' shells, and the ridge.
+_LEAST_HIGH_PASS, _LADDER_WEIGHT, _RIDGE = 3e-3, 0.1, 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +63,7 @@ class Sphere:
     species: Species
     grid: RadialGrid
     density_limit: float
-    _hard_parts: dict[Shell, np.ndarray] = field(default_factory=dict)
+    _splits: dict[Shell, tuple[np.ndarray, float]] = field(default_factory=dict)
 
     @property
     def orbital_limit(self) -> float:
@@ -87,12 +90,44 @@ class Sphere:
         """They span the hard parts of Gaussians. Within one l, their waves above the limit are orthogonal too."""
         radial_lnr = []
         for l in range(max(_HARD_L, *(shell.l for shell in self.species.shells)) + 1):
-            tightest = self.tightest(l)
-            exponents = np.geomspace(_SOFTEST, tightest, 2 + int(np.log(tightest / _SOFTEST) / np.log(_RATIO)))
-            parts_nr = np.array([self._split(Shell(l, (exponent,)))[0] for exponent in exponents])
-            f_nr = self.grid.orthonormal(parts_nr, _LEAST_HARD)
-            radial_lnr.append(np.linalg.eigh(self.low_pass(l, f_nr))[1].T @ f_nr)
+            f_nr = self.grid.orthonormal(self._ladder(l), _LEAST_HARD)
+            radial_lnr.append(np.linalg.eigh(self.high_pass(l, f_nr))[1].T @ f_nr)
         return Functions(radial_lnr)
+
+    @cached_property
+    def hardest(self) -> Functions:
+        """The few combinations of the hard functions that complete the plane waves.
+
+        A hard function with hardly any waves above the limit is nearly a sum of plane waves. If it were free, it and
+        that sum could cancel, and the small errors of both would pass for a low state. So its coefficient is tied to
+        those of the others, as it is in the species' own shells, by a ridge regression.
+        """
+        radial_lnr = []
+        for l, f_nr in enumerate(self.hard.radial_lnr):
+            share_n = np.maximum(self.high_pass(l, f_nr).diagonal(), 0)
+            own = [self._split(shell)[0] for shell in self.species.shells if shell.l == l]
+            sample_tn = np.vstack([*own, _LADDER_WEIGHT * self._ladder(l)]) * self.grid.weight_r @ f_nr.T
+            is_free_n = share_n > _LEAST_HIGH_PASS
+            free_tm, tied_nr = sample_tn[:, is_free_n] * np.sqrt(share_n[is_free_n]), 0.0
+            for n in np.flatnonzero(~is_free_n):
+                normal_mm = share_n[n] * free_tm.T @ free_tm + _RIDGE * np.eye(free_tm.shape[1])
+                tie_m = np.linalg.solve(normal_mm, share_n[n] * free_tm.T @ sample_tn[:, n])
+                tied_nr = tied_nr + np.outer(tie_m * np.sqrt(share_n[is_free_n]), f_nr[n])
+            radial_lnr.append(self.grid.orthonormal(f_nr[is_free_n] + tied_nr, 0))
+        return Functions(radial_lnr)
+
+    @cached_property
+    def hardest_hj(self) -> np.ndarray:
+        """Their coefficients in the hard functions."""
+        by_l = zip(self.hardest.radial_lnr, self.hard.radial_lnr, strict=True)
+        return block_diag(*(np.kron(a * self.grid.weight_r @ b.T, np.eye(2 * l + 1)) for l, (a, b) in enumerate(by_l)))
+
+    @cached_property
+    def nearest_hardest_jh(self) -> np.ndarray:
+        """For each hard function, the combination of the hardest whose waves above the limit are most like its own."""
+        by_l = enumerate(self.hard.radial_lnr)
+        weighted_hj = self.hardest_hj @ block_diag(*(np.kron(self.high_pass(l, f), np.eye(2 * l + 1)) for l, f in by_l))
+        return np.linalg.solve(weighted_hj @ self.hardest_hj.T, weighted_hj).T
 
     def tightest(self, l: int) -> float:
         """The largest exponent, in 1/bohr², whose hard part the functions of this l span."""
@@ -104,17 +139,15 @@ class Sphere:
         sets = (enumerate(functions.radial_lnr) for functions in (self.smooth, self.hard))
         return sparse.csr_array(block_diag(*(rotation_lmm[l] for one in sets for l, f_nr in one for _ in f_nr)))
 
-    def low_pass(self, l: int, f_nr: np.ndarray) -> np.ndarray:
-        """The overlaps [n, n] of the functions' waves below the orbitals' limit."""
+    def high_pass(self, l: int, f_nr: np.ndarray) -> np.ndarray:
+        """The overlaps [n, n] of the functions' waves above the orbitals' limit. They must be orthonormal."""
         waves = RadialGrid(self.orbital_limit)
         transform_nq = self.grid.transform(l, f_nr, waves.r_r)
-        return (transform_nq * waves.weight_r) @ transform_nq.T / (2 * np.pi) ** 3
+        return np.eye(len(f_nr)) - (transform_nq * waves.weight_r) @ transform_nq.T / (2 * np.pi) ** 3
 
     def hard_part(self, shell: Shell) -> np.ndarray:
         """The coefficients [j, m] of a shell's δ in the `hard` functions."""
-        if shell not in self._hard_parts:
-            self._hard_parts[shell] = self.hard.coefficients(shell.l, self._split(shell)[0], self.grid)
-        return self._hard_parts[shell]
+        return self.hard.coefficients(shell.l, self._split(shell)[0], self.grid)
 
     def left_over(self) -> float:
         """The largest norm of the waves that a smoothed shell of the species has above the limit, and so loses."""
@@ -138,12 +171,19 @@ class Sphere:
         """For each l, how an orbital is smoothed."""
         return [Smoothing(self.grid, l, self.orbital_limit) for l in range(self.highest_l + 1)]
 
+    def _ladder(self, l: int) -> np.ndarray:
+        """The hard parts [n, r] of Gaussians whose exponents rise evenly up to the tightest."""
+        count = 2 + int(np.log(self.tightest(l) / _SOFTEST) / np.log(_RATIO))
+        return np.array([self._split(Shell(l, (one,)))[0] for one in np.geomspace(_SOFTEST, self.tightest(l), count)])
+
     def _split(self, shell: Shell) -> tuple[np.ndarray, float]:
         """A shell's hard part δ[r], and the norm of the waves that are lost."""
-        smoothing = self.smoothing_l[shell.l]
-        transform_nq = radial_transform(shell, smoothing.q_q)[None]
-        hard_nr = smoothing.hard_part(radial_values(shell, self.grid.r_r)[None], transform_nq)
-        return hard_nr[0], float(smoothing.left_over(transform_nq, hard_nr)[0])
+        if shell not in self._splits:
+            smoothing = self.smoothing_l[shell.l]
+            transform_nq = radial_transform(shell, smoothing.q_q)[None]
+            hard_nr = smoothing.hard_part(radial_values(shell, self.grid.r_r)[None], transform_nq)
+            self._splits[shell] = hard_nr[0], float(smoothing.left_over(transform_nq, hard_nr)[0])
+        return self._splits[shell]
 
 
 def radial_values(shell: Shell, r_r: np.ndarray) -> np.ndarray:
