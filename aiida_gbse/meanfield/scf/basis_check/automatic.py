@@ -26,7 +26,7 @@ from aiida_gbse.units import HARTREE_EV
 _log = logging.getLogger("aiida_gbse")
 
 # The residual at which an automatic basis hands over to the plane waves, and at which those stop.
-_HANDOVER, _IN_PLANE_WAVES = 5e-3, 3e-5
+_HANDOVER, _IN_PLANE_WAVES = 5e-3, 6e-5
 # The share of the tolerance that is aimed at. The bands are checked at a few k only.
 _AIM = 0.5
 
@@ -92,7 +92,9 @@ def converge_with_basis(
     waves = PlaneWaveKPoints(system, plan.mesh, solution, parallel, spare)
     in_waves = cycles if is_final else replace(cycles, most=max(cycles.most, MAX_CYCLES))
     tolerance = _IN_PLANE_WAVES if is_final else ROUGHLY_CONVERGED / 3
-    exact = in_waves.converge(waves, functional, solution.density_s, None, tolerance, is_final)
+    # Plane waves split the density differently between grid and spheres, which is no error that mixing should damp.
+    density_s = waves.solve(solution.potential, residual=_HANDOVER).density_s
+    exact = in_waves.converge(waves, functional, density_s, None, tolerance, is_final)
     del waves
     check = check_basis(system, solution, exact.potential, parallel)
 

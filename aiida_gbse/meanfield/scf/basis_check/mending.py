@@ -24,7 +24,7 @@ LEAST_OVERLAP = 1e-5
 """No addition may take an eigenvalue of S below this, or below half of the smallest that the basis began with."""
 ORBITALS_AT_A_TIME = 32
 # The exponent, in 1/bohr², at which a function's reach doubles its cost in the later stages.
-_DIFFUSE = 0.1
+_DIFFUSE = 0.12
 # The least share of the misfit that a step must remove.
 _LEAST_GAIN, _MOST_STEPS = 0.02, 16
 
@@ -50,7 +50,7 @@ def choose_additions(
 
     overlap_kMN, fock_kMN = map(np.array, zip(*parallel.map(matrices, range(len(check.k_kd))), strict=True))
     trials = _Trials(check, overlap_kMN, fock_kMN, own_M, offered_cM, system.overlap_cutoff)
-    cost_c = np.array([one.size * (1 + (_DIFFUSE / one.shell.exponents[0]) ** 1.5) for one in offered])
+    cost_c = np.array([one.size * (1 + (_DIFFUSE / one.shell.exponents[0]) ** 4) for one in offered])
     with single_threaded():
         chosen = trials.greedy(cost_c, target)
         reached = max(target, trials.error(chosen))
