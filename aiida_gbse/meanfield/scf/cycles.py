@@ -160,7 +160,7 @@ def summed_density(
     model = solver.model
     totals = [np.zeros(model.grid.points), *(np.zeros((sphere.size,) * 2) for sphere in model.sphere_a)]
     for some in chunked(range(len(filling_kn)), 2 * parallel.threads):
-        totals = [sum(parts) for parts in zip(totals, *parallel.map(at, some), strict=True)]
+        totals = [np.sum(parts, axis=0) for parts in zip(totals, *parallel.map(at, some), strict=True)]
     return model.density(totals[0], totals[1:])
 
 

@@ -75,6 +75,7 @@ class ScfPlan:
         species = {s: choose_species(s, settings.protocol, family, named[s], settings.pseudo) for s in named}
         refuse_odd_electrons(crystal, sum(species[symbol].valence for symbol in crystal.symbols))
 
+        too_low: tuple[str, ...]
         if settings.cutoff is None:
             cutoff, too_low = least_cutoff(crystal, species, precision.least_cutoff, precision.loss), ()
         else:

@@ -70,8 +70,9 @@ class PlaneWaves:
 
     def transforms(self, basis: Basis, waves: SphericalWaves, dtype: type = complex) -> np.ndarray:
         """The coefficients [M, G] of the whole Gaussians, up to the limit."""
-        c_MG, size_G = np.empty((basis.size, len(waves.q_Gx)), dtype), np.linalg.norm(waves.q_Gx, axis=1)
-        size_G = np.maximum(size_G, 1e-30 ** (1 / waves.highest_l))
+        c_MG: np.ndarray = np.empty((basis.size, len(waves.q_Gx)), dtype)
+        # The harmonics hold the factor q^l already. At q = 0 it is divided out of a small number instead.
+        size_G = np.maximum(np.linalg.norm(waves.q_Gx, axis=1), 1e-9)
         for atom, position_x in enumerate(basis.crystal.positions_ax):
             phase_G = self.phases(-position_x)
             for s in np.flatnonzero(basis.atom_s == atom):

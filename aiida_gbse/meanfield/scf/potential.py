@@ -167,7 +167,8 @@ class DensityModel:
     def _on_atoms(self, transform_G: Mapping[str, np.ndarray]) -> np.ndarray:
         """The coefficients [G] of the sum over the atoms of each element's function."""
         atoms = zip(self.nuclei.symbols, self.nuclei.positions_ax, strict=True)
-        return sum(transform_G[symbol] * self.grid.phases(-at_x) for symbol, at_x in atoms) / self.grid.volume
+        terms = (transform_G[symbol] * self.grid.phases(-at_x) for symbol, at_x in atoms)
+        return sum(terms, np.zeros(len(self.grid.waves_Gx))) / self.grid.volume
 
     def _stand_ins(self, hard_aLr: list[np.ndarray]) -> np.ndarray:
         """The coefficients [G] of the smooth charges that have the multipoles of these hard densities."""

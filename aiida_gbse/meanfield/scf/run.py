@@ -1,8 +1,8 @@
 """The built-in SCF, from a structure to a mean field.
 
 The density is converged on the SCF's k grid, and the basis is checked against plane waves and, if it is automatic,
-extended (`basis_check`). A hybrid does that with PBE first. Last, F(R) is built, and its bands are checked against those
-computed directly.
+extended (`basis_check`). A hybrid does that with PBE first. Last, F(R) is built, and its bands are checked against
+those computed directly.
 """
 
 import logging

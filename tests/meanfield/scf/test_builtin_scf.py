@@ -15,9 +15,11 @@ from aiida_gbse.errors import BasisError, LinearDependenceError, MetalError, Scf
 from aiida_gbse.gaussians.libcint import cells_within_cutoff, two_centre
 from aiida_gbse.lattice.cell import bloch_sum
 from aiida_gbse.meanfield.inputs.basis_sets import format_basis
+from aiida_gbse.meanfield.scf.cost import ScfCost
 from aiida_gbse.meanfield.scf.gth import choose_species
 from aiida_gbse.meanfield.scf.run import run_scf
 from aiida_gbse.meanfield.sources import build_mean_field
+from aiida_gbse.remarks import Remarks
 from aiida_gbse.runtime.parallel import ParallelContext
 from aiida_gbse.settings import MeanFieldSettings, ScfInput
 from aiida_gbse.units import HARTREE_EV
@@ -31,7 +33,7 @@ def bands_ev(mean_field, k_kd):
 
 def test_bulk_bands_match_stock_pyscf_off_the_mesh():
     """Silicon has glide planes, so the density is symmetrised with phases."""
-    mean_field = run_scf(bulk("Si"), ScfInput(kgrid=(2, 2, 2), cutoff=1200))
+    mean_field = run_scf(bulk("Si"), ScfInput(basis="DZVP-MOLOPT-SR-GTH", kgrid=(2, 2, 2), cutoff=1200))
     k_kd, expected_kn = stock_bands("Si pbe")
     assert bands_ev(mean_field, k_kd)[:, :12] == pytest.approx(expected_kn[:, :12], abs=0.002)
     assert np.ptp(bands_ev(mean_field, np.zeros((1, 3)))[0, 1:4]) < 1e-8
@@ -47,12 +49,17 @@ def test_sheet_bands_match_stock_pyscf_off_the_mesh():
     assert mean_field.cells_Rd.shape[1] == 2
 
 
-def test_a_sheet_measures_its_bands_from_the_vacuum(monkeypatch):
-    """Any other zero would move with the height of the box."""
-    atoms, settings = graphene("AlP", a=3.9), ScfInput(basis="gth-szv", functional="lda", kgrid=(2, 2), cutoff=800)
-    expected_kn = bands_ev(run_scf(atoms, settings), OFF_MESH)
-    monkeypatch.setattr("aiida_gbse.meanfield.scf.run._LEAST_VACUUM", 45.0)
-    assert bands_ev(run_scf(atoms, settings), OFF_MESH) == pytest.approx(expected_kn, abs=0.002)
+def test_a_polar_sheet_measures_its_bands_from_the_vacuum(monkeypatch):
+    """Any other zero would move with the height of the box, and so would the field of its images."""
+    atoms, settings = graphene("AlP", a=3.9), ScfInput(basis="gth-szv", functional="lda", kgrid=(2, 2), cutoff=600)
+    atoms.positions[0, 2] += 0.6
+    low = run_scf(atoms, settings)
+    monkeypatch.setattr("aiida_gbse.meanfield.scf.discretisation._LEAST_VACUUM", {2: 45.0})
+    high = run_scf(atoms, settings)
+    assert bands_ev(high, OFF_MESH) == pytest.approx(bands_ev(low, OFF_MESH), abs=0.002)
+    # The cation is on top, so an electron leaves upwards more easily.
+    assert high.description["vacuum_step_ev"] == pytest.approx(low.description["vacuum_step_ev"], abs=0.002)
+    assert low.description["vacuum_step_ev"] < -0.3
 
 
 @pytest.mark.slow
@@ -64,7 +71,9 @@ def test_hbn_from_a_settings_file(tmp_path, capsys, caplog):
     energy_n = bands_ev(mean_field, np.array([[1 / 3, 1 / 3]]))[0]
     # A coarse guard on the default basis, cutoff and mesh together: published PBE gaps lie in this range.
     assert 4.55 < energy_n[4] - energy_n[3] < 4.75
-    assert mean_field.warnings == () and "SCF cycle 1" in caplog.text and capsys.readouterr().out == ""
+    assert (
+        not Remarks.of(mean_field.warnings).warnings and "SCF cycle 1" in caplog.text and capsys.readouterr().out == ""
+    )
 
 
 def test_origin_handedness_and_a_doubled_cell_change_nothing(tmp_path):
@@ -82,14 +91,15 @@ def test_origin_handedness_and_a_doubled_cell_change_nothing(tmp_path):
 def test_a_conventional_cell_has_the_direct_gap_of_the_primitive_one(tmp_path):
     one, other = (save_mean_field(run_scf(bulk("Si", cubic=x), SMALL), tmp_path / "si.h5") for x in (False, True))
     assert other.summary["direct_gap_ev"] == pytest.approx(one.summary["direct_gap_ev"], abs=0.002)
-    assert ["holds 4 primitive cells" in warning for warning in other.warnings] == [True]
+    assert ["holds 4 primitive cells" in warning for warning in other.warnings] == [True, False]
 
 
-def test_orbitals_made_anew_when_memory_is_short():
-    expected = run_scf(bulk("Si"), SMALL).fock_RMN
-    assert run_scf(bulk("Si"), SMALL, parallel=ParallelContext(threads=2, memory=0)).fock_RMN == pytest.approx(
-        expected, abs=1e-7
-    )
+def test_orbitals_made_anew_when_memory_is_short(monkeypatch):
+    expected = run_scf(bulk("Si"), SMALL)
+    monkeypatch.setattr(ScfCost, "spare", lambda *_: 0)
+    short = run_scf(bulk("Si"), SMALL, parallel=ParallelContext(threads=2, memory=1e9))
+    assert short.fock_RMN == pytest.approx(expected.fock_RMN, abs=1e-7)
+    assert short.description == expected.description
 
 
 def test_a_basis_file_with_a_pseudopotential(tmp_path):

@@ -11,6 +11,7 @@ from aiida_gbse.errors import OutOfMemoryError
 from aiida_gbse.isdf.coulomb import CoulombBox
 from aiida_gbse.lattice.cell import bloch_sum
 from aiida_gbse.lattice.kgrid import KGrid
+from aiida_gbse.meanfield.scf.cost import ScfCost
 from aiida_gbse.meanfield.scf.run import run_scf
 from aiida_gbse.runtime.parallel import ParallelContext
 from aiida_gbse.settings import ScfInput
@@ -63,13 +64,19 @@ def test_far_apart_molecules_have_the_levels_of_one(dimension, functional):
     """No q = 0 term, vacuum or fit of the reference's is shared with ours."""
     sites = [("H", (0, 0, 0)), ("H", (0.3, 0.4, 0.55))]
     molecule = molecular_gto.M(atom=sites, basis="gth-dzv", pseudo="gth-pbe", verbose=0)
-    expected_n = molecular_dft.RKS(molecule, xc=functional).run(chkfile=None).mo_energy * HARTREE_EV
+    alone = molecular_dft.RKS(molecule, xc=functional).run(chkfile=None)
+    expected_n = alone.mo_energy * HARTREE_EV
     atoms = Atoms("H2", [position for _, position in sites], cell=[8, 8, 8], pbc=np.arange(3) < dimension)
-    settings = ScfInput(basis="gth-dzv", pseudo="gth-pbe", functional=functional, kgrid=(2,) * dimension, cutoff=3000)
+    settings = ScfInput(basis="gth-dzv", pseudo="gth-pbe", functional=functional, kgrid=(2,) * dimension, cutoff=2200)
     mean_field = run_scf(atoms, settings)
     energy_n = bands_ev(mean_field, [[0.23, 0.31][:dimension]])[0]
     assert energy_n[:2] == pytest.approx(expected_n[:2], abs=0.01)
     assert not any("Fock" in warning for warning in mean_field.warnings)
+    home = np.flatnonzero(~mean_field.cells_Rd.any(axis=1))[0]
+    both_MN = mean_field.exchange_correlation_RMN[home] + mean_field.fock_exchange_RMN[home]
+    assert both_MN == pytest.approx(np.asarray(alone.get_veff() - alone.get_j()), abs=2e-3)
+    if functional == "pbe0":
+        assert mean_field.fock_exchange_RMN[home] == pytest.approx(-alone.get_k() / 8, abs=1e-3)
 
 
 @pytest.mark.slow
@@ -80,7 +87,8 @@ def test_bands_between_the_mesh_points_are_those_of_a_denser_mesh():
 
 
 @pytest.mark.slow
-def test_little_memory_and_more_threads_change_nothing():
+def test_little_memory_and_more_threads_change_nothing(monkeypatch):
+    monkeypatch.setattr(ScfCost, "allowed", lambda _, parallel: (parallel, 0))
     k_kd, small = [[0.11, 0.23, 0.37]], {"kgrid": (3, 3, 3)}
     expected_kn = bands_ev(silicon("hse06", **small), k_kd)
     assert bands_ev(silicon("hse06", ParallelContext(2, 7e7), **small), k_kd) == pytest.approx(expected_kn, abs=1e-3)

@@ -3,7 +3,7 @@
 An SCF in the first basis is followed by one in plane waves, which is the reference.
 
 - A named basis keeps its own potential. Its error then includes what it does to the density.
-- An automatic basis takes the plane waves' potential, so it has only to describe the bands, and is extended until it does.
+- An automatic basis takes the plane waves' potential, and is extended until it describes the bands in that.
 - A hybrid is checked with PBE. It is self-consistent in its basis, so its error is that of PBE in the same way.
 """
 

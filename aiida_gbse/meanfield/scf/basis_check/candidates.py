@@ -91,7 +91,7 @@ def candidates(model: DensityModel, elements: Collection[str]) -> list[Addition]
         outside = (_off_faces if crystal.dimension == 2 else _around_chain)(crystal, distance)
         for (sites_ax, side), exponent in product(_orbits(crystal, operations, outside), exponents):
             if exponent / 2 * (vacuum - 2 * distance) ** 2 >= VACUUM_DECAY:
-                place = f"on {len(sites_ax)} floating site{'s' * (len(sites_ax) > 1)} {distance * BOHR_ANGSTROM:.1f} Å {side}"
+                place = f"on {_counted(sites_ax)} {distance * BOHR_ANGSTROM:.1f} Å {side}"
                 found.append(Addition(Shell(0, (exponent,)), FLOATING, sites_ax, place))
     return found
 
@@ -125,9 +125,11 @@ def _voids(crystal: Cell, operations: list[Operation]) -> list[tuple[np.ndarray,
         for size in np.unique(size_i[radius_i > _LEAST_VOID])[::-1]
     )
     orbits = _orbits(crystal, operations, groups)[:_MOST_VOIDS]
-    return [
-        (sites_ax, f"on {len(sites_ax)} floating site{'s' * (len(sites_ax) > 1)} {name}") for sites_ax, name in orbits
-    ]
+    return [(sites_ax, f"on {_counted(sites_ax)} {name}") for sites_ax, name in orbits]
+
+
+def _counted(sites_ax: np.ndarray) -> str:
+    return f"{len(sites_ax)} floating site{'s' * (len(sites_ax) > 1)}"
 
 
 def _voronoi_vertices(crystal: Cell) -> tuple[np.ndarray, np.ndarray]:

@@ -62,9 +62,7 @@ class PlaneWaveHamiltonian:
         c_nG, h_nh, smooth_nG = self._parts(x_ng)
         out_nG, out_nh = self.waves.applied(potential.grid_i, smooth_nG), np.zeros_like(h_nh)
         for a, sphere, table_jG, phase_G in self._atoms:
-            acted_nj = (
-                self._in_sphere(sphere, table_jG, phase_G, smooth_nG, h_nh[:, self._own(a)]) @ potential.sphere_ajj[a]
-            )
+            acted_nj = self._in_sphere(a, smooth_nG, h_nh) @ potential.sphere_ajj[a]
             out_nG += expanded(table_jG, sphere.smooth.l_j, phase_G, acted_nj[:, : len(table_jG)])
             out_nh[:, self._own(a)] = acted_nj[:, len(table_jG) :] @ sphere.hardest_hj.T
         out_nh -= (out_nG.conj() @ self._hard_hG.T).conj()
@@ -76,7 +74,7 @@ class PlaneWaveHamiltonian:
     def states(self, x_ng: np.ndarray) -> States:
         """The vectors as the density needs them."""
         _, h_nh, smooth_nG = self._parts(x_ng)
-        return States(smooth_nG, [self._in_sphere(*atom, smooth_nG, h_nh[:, self._own(a)]) for a, *atom in self._atoms])
+        return States(smooth_nG, [self._in_sphere(a, smooth_nG, h_nh) for a in range(len(self._atoms))])
 
     def embedded(self, basis: Basis, c_Mn: np.ndarray | None = None) -> np.ndarray:
         """The vectors [M, g] of a basis's Bloch sums, or those [n, g] of their combinations `c_Mn`."""
@@ -93,12 +91,11 @@ class PlaneWaveHamiltonian:
         h_nh = y_ny @ self._x_hy.T
         return c_nG, h_nh, c_nG - h_nh.astype(np.complex64) @ self._hard_hG
 
-    @staticmethod
-    def _in_sphere(
-        sphere: Sphere, table_jG: np.ndarray, phase_G: np.ndarray, smooth_nG: np.ndarray, own_nh: np.ndarray
-    ) -> np.ndarray:
+    def _in_sphere(self, atom: int, smooth_nG: np.ndarray, h_nh: np.ndarray) -> np.ndarray:
         """The coefficients [n, j] of all the functions of one sphere."""
-        return np.hstack([overlaps(table_jG, sphere.smooth.l_j, phase_G, smooth_nG), own_nh @ sphere.hardest_hj])
+        _, sphere, table_jG, phase_G = self._atoms[atom]
+        hard_nj = h_nh[:, self._own(atom)] @ sphere.hardest_hj
+        return np.hstack([overlaps(table_jG, sphere.smooth.l_j, phase_G, smooth_nG), hard_nj])
 
     def _own(self, atom: int) -> slice:
         return slice(*self._start_a[atom : atom + 2])

@@ -116,7 +116,7 @@ class _Trials:
         return float(size_kn[np.arange(len(size_kn)), (own_kn < self.overlap_cutoff).sum(axis=1)].min())
 
     def _with_one_more(self, chosen: list[int], bands: tuple[np.ndarray, np.ndarray], c: int) -> np.ndarray:
-        """The bands [k, n] with candidate c too. It is made orthogonal to the present states, in which H is diagonal."""
+        """The bands [k, n] with candidate c too. It is made orthogonal to the present eigenstates."""
         used_M, new_m, count = self._functions(chosen), self.offered_cM[c], self.check.exact_kn.shape[1]
         lowered_kn = bands[0][:, :count].copy()
         for k in np.flatnonzero(self.check.bound_kn.any(axis=1)):

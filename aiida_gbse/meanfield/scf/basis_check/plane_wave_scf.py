@@ -28,7 +28,7 @@ class PlaneWaveKPoints:
         self.model, self._projectors, self._parallel = system.model, system.projectors, parallel
         self._k_kd, self.weight_k = irreducible_wedge(kgrid, system.model.grid.operations)
         self._occupied, self._stored = occupied_bands(system.model.electrons), dict[int, PlaneWaveHamiltonian]()
-        count = max(self._occupied, np.count_nonzero(start.filling_kn.max(axis=0) > 1e-10)) + EMPTY_BANDS
+        count = max(self._occupied, int(np.count_nonzero(start.filling_kn.max(axis=0) > 1e-10))) + EMPTY_BANDS
 
         def first_states(k: int) -> np.ndarray:
             hamiltonian, c_Mn = self._hamiltonian(k), start.c_kMn[k, :, :count]

@@ -60,7 +60,7 @@ class SphereIntegrals:
         return (hard_Lr * grid.r_r ** self.sphere.multipoles.l_j[:, None]) @ grid.weight_r
 
     def hard_hartree(self, hard_Lr: np.ndarray) -> np.ndarray:
-        """The potential [L, r] of ρ − ρ̃ less its stand-in on the grid. That has no moments, so it ends at the surface."""
+        """The potential [L, r] of ρ − ρ̃ less its stand-in. That has no moments, so it ends at the surface."""
         multipoles = self.sphere.multipoles
         charge_Lr = hard_Lr - self.moments(hard_Lr)[:, None] * multipoles.values_jr
         return np.array([self._green_lrr[l] @ charge_r for l, charge_r in zip(multipoles.l_j, charge_Lr, strict=True)])

@@ -26,7 +26,8 @@ class SphericalWaves:
 
     def table(self, functions: Functions, grid: RadialGrid, dtype: type = float) -> np.ndarray:
         """The real [j, G] that is i^l times the functions' Fourier transforms, for a sphere at the origin."""
-        table_jG, start = np.empty((len(functions), len(self.q_Gx)), dtype), 0
+        table_jG: np.ndarray = np.empty((len(functions), len(self.q_Gx)), dtype)
+        start = 0
         for l, f_nr in enumerate(functions.radial_lnr):
             for radial_G in (
                 4 * np.pi * (f_nr * grid.weight_r) @ grid.bessel_series(l, self.limit).T @ self._chebyshev_tG
