@@ -203,22 +203,23 @@ def _pseudopotential(symbol: str, name: str, valence: int | None) -> list:
     raise BasisError(f'PySCF has no GTH pseudopotential {name} for {symbol}. Set `pseudo` to one such as "gth-pbe".')
 
 
-def spin_orbit_strengths(symbol: str, species: Species) -> list[np.ndarray] | None:
-    """For each l, the matrix k[i, i′] of the potential's spin-orbit term, in hartree. None if PySCF has none for it."""
+def spin_orbit_potential(symbol: str, species: Species) -> list | None:
+    """The spin-orbit term of the pseudopotential, in the same form but with k in the place of h. None if PySCF has none.
+
+    It may have more projectors than the scalar term.
+    """
     family = species.pseudo_name.split("-")[1]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            blocks = library.load_pseudo(f"GTH-SOC-{family}-q{species.valence}", symbol)[5:]
+            whole = library.load_pseudo(f"GTH-SOC-{family}-q{species.valence}", symbol)
     except (BasisNotFoundError, StopIteration):
         return None
-    own = species.pseudopotential[5:]
-    # The terms belong to one fit's projectors, and another file may hold another fit under the same name.
-    if len(blocks) != len(own) or any(
-        abs(a[0] - b[0]) > 1e-6 or a[1] != b[1] for a, b in zip(blocks, own, strict=True)
-    ):
+    # The terms belong to one fit, and another file may hold another fit under the same name.
+    pairs = zip(whole[5:], species.pseudopotential[5:], strict=False)
+    if any(own[1] and abs(other[0] - own[0]) > 1e-6 for other, own in pairs):
         return None
-    return [np.array(k if len(k) else np.zeros((count, count))) for _, count, _, k in blocks]
+    return [*whole[:5], *((radius, count if np.any(k_ii) else 0, k_ii) for radius, count, _, k_ii in whole[5:])]
 
 
 def atomic_density(species: Species, q_q: np.ndarray) -> np.ndarray:

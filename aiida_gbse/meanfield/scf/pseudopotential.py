@@ -114,7 +114,7 @@ class Projectors:
             count, both = len(self.factors), Cluster.of(self.gaussians) + images
             for s, (i, norm) in enumerate(self.factors):
                 blocks.append(norm * both.integrals(_TIMES_R2[i], (s, s + 1, count, len(both))))
-        projection_pRM = np.concatenate(blocks).reshape(-1, len(cells_Rd), basis.size)
+        projection_pRM = np.concatenate(blocks).reshape(len(self.coupling_pp), len(cells_Rd), basis.size)
         return cells_Rd, np.ascontiguousarray(projection_pRM.swapaxes(0, 1))
 
     def matrix(self, on_orbitals: tuple[np.ndarray, np.ndarray], k_kd: np.ndarray) -> np.ndarray:
@@ -122,17 +122,11 @@ class Projectors:
         projection_kpM = bloch_sum(k_kd, *on_orbitals)
         return projection_kpM.conj().swapaxes(1, 2) @ self.coupling_pp @ projection_kpM
 
-    def spin_orbit(
-        self, on_orbitals: tuple[np.ndarray, np.ndarray], strengths: Mapping[str, list[np.ndarray]]
-    ) -> SpinOrbitTerms:
-        """V_so, from each element's k^l. L·S is i σ · C / 2, where iC is L between real harmonics."""
-        blocks = [
-            np.kron(strengths[self.nuclei.symbols[atom]][l], _rotation_generators(l)) / 2
-            for atom, l, _, _ in self._channels
-        ]
+    def spin_orbit(self, basis: Basis) -> SpinOrbitTerms:
+        """V_so, if the potentials hold k in the place of h. L·S is i σ · C / 2, where iC is L between real harmonics."""
+        blocks = [np.kron(k_ii, _rotation_generators(l)) / 2 for _, l, _, k_ii in self._channels]
         coupling_xpp = np.array([block_diag(np.zeros((0, 0)), *(block[x] for block in blocks)) for x in range(3)])
-        acts_p = coupling_xpp.any(axis=(0, 1))
-        return SpinOrbitTerms(on_orbitals[0], on_orbitals[1][:, acts_p], coupling_xpp[:, acts_p][:, :, acts_p])
+        return SpinOrbitTerms(*self.on_orbitals(basis), coupling_xpp)
 
 
 def _rotation_generators(l: int) -> np.ndarray:

@@ -13,18 +13,19 @@ import numpy as np
 import pyscf
 from ase import Atoms
 
-from aiida_gbse.bands.mean_field import MeanField
+from aiida_gbse.bands.mean_field import MeanField, SpinOrbitTerms
 from aiida_gbse.errors import AccuracyError, LinearDependenceError
-from aiida_gbse.gaussians.basis import BasisSet
+from aiida_gbse.gaussians.basis import Basis, BasisSet
 from aiida_gbse.isdf.coulomb import CoulombBox
 from aiida_gbse.meanfield.open_shells import with_closed_shell_checked
 from aiida_gbse.meanfield.scf.basis_check.automatic import converge_with_basis
 from aiida_gbse.meanfield.scf.cycles import MAX_CYCLES, ScfLoop
-from aiida_gbse.meanfield.scf.gth import needed_cutoff, spin_orbit_strengths
+from aiida_gbse.meanfield.scf.gth import needed_cutoff, spin_orbit_potential
 from aiida_gbse.meanfield.scf.hybrid import FockExchangeMatrix, hybrid_scf
 from aiida_gbse.meanfield.scf.kohn_sham import KohnSham
 from aiida_gbse.meanfield.scf.lattice_fock import OFF_MESH_KD, alias_free_mesh, in_real_space, interpolation_error
 from aiida_gbse.meanfield.scf.plan import ScfPlan
+from aiida_gbse.meanfield.scf.pseudopotential import Projectors
 from aiida_gbse.runtime.parallel import ParallelContext, free_memory, single_threaded
 from aiida_gbse.settings import ScfInput
 from aiida_gbse.units import HARTREE_EV
@@ -95,14 +96,17 @@ def _run(plan: ScfPlan, cycles: ScfLoop, cutoff_ev: float | None, parallel: Para
     if system.basis.crystal.dimension == 2:
         description["vacuum_step_ev"] = round(solution.potential.vacuum_step * HARTREE_EV, 4) + 0.0
     mean_field = with_closed_shell_checked(replace(mean_field, warnings=warnings + functional.remarks))
-    strengths = {s: k for s, one in plan.species.items() if (k := spin_orbit_strengths(s, one)) is not None}
-    return replace(
-        mean_field,
-        description=description,
-        warnings=mean_field.warnings + verdict.remarks,
-        spin_orbit=system.projectors.spin_orbit(system.projections, strengths)
-        if len(strengths) == len(plan.species)
-        else None,
+    spin_orbit, warnings = _spin_orbit(plan, system.basis), mean_field.warnings + verdict.remarks
+    return replace(mean_field, description=description, warnings=warnings, spin_orbit=spin_orbit)
+
+
+def _spin_orbit(plan: ScfPlan, basis: Basis) -> SpinOrbitTerms | None:
+    """The terms, if every element's pseudopotential has them."""
+    potentials = {s: found for s, one in plan.species.items() if (found := spin_orbit_potential(s, one))}
+    return (
+        Projectors(plan.system.model.nuclei, potentials).spin_orbit(basis)
+        if len(potentials) == len(plan.species)
+        else None
     )
 
 

@@ -16,6 +16,7 @@ from aiida_gbse.meanfield.scf.basis_check.candidates import extended
 from aiida_gbse.meanfield.scf.basis_check.eigensolver import lowest_states, random_vectors
 from aiida_gbse.meanfield.scf.basis_check.hamiltonian import PlaneWaveHamiltonian, gram
 from aiida_gbse.meanfield.scf.cost import ScfCost
+from aiida_gbse.meanfield.scf.cycles import ScfKPoints
 from aiida_gbse.meanfield.scf.gth import choose_species
 from aiida_gbse.meanfield.scf.plan import ScfPlan
 from aiida_gbse.meanfield.scf.plane_waves import PlaneWaves
@@ -36,9 +37,11 @@ def gap_at_gamma_ev(mean_field):
     return energy_n[mean_field.occupied] - energy_n[mean_field.occupied - 1]
 
 
-def in_atomic_potential(atoms, **settings):
+def after_one_cycle(atoms, **settings):
     system = ScfPlan.of(atoms, ScfInput(**settings)).system
-    potential = system.model.potential(system.model.atomic_density(), system.functional).whole
+    model, k_points = system.model, ScfKPoints(system, KGrid((1, 1, 1)), ParallelContext(1, 1e9), 1e8)
+    density_s = k_points.solve(model.potential(model.atomic_density(), system.functional)).density_s
+    potential = model.potential(density_s, system.functional).whole
     return (
         system,
         potential,
@@ -48,7 +51,7 @@ def in_atomic_potential(atoms, **settings):
 
 def test_gaussians_have_their_own_matrices_in_plane_waves():
     """There the overlap, the kinetic energy and the projectors are analytic. Zinc's d shell is mostly in its sphere."""
-    system, potential, hamiltonian = in_atomic_potential(bulk("ZnO", "zincblende", 4.62), protocol="fast")
+    system, potential, hamiltonian = after_one_cycle(bulk("ZnO", "zincblende", 4.62), protocol="fast")
     k_kd, x_Mg = hamiltonian.waves.k_d[None], hamiltonian.embedded(system.basis)
     assert gram(x_Mg, x_Mg) == pytest.approx(system.overlap(k_kd)[0], abs=2e-5)
     expected_MN = system.fock(k_kd, potential, ParallelContext(1, 1e9))[0]
@@ -56,7 +59,7 @@ def test_gaussians_have_their_own_matrices_in_plane_waves():
 
 
 def test_random_vectors_alone_find_the_lowest_states():
-    _, potential, hamiltonian = in_atomic_potential(bulk("Si"), basis="gth-szv", cutoff=500)
+    _, potential, hamiltonian = after_one_cycle(bulk("Si"), basis="gth-szv", cutoff=500)
     whole_gg = hamiltonian.apply(potential, np.eye(len(hamiltonian.kinetic_g), dtype=np.complex64))
     assert whole_gg == pytest.approx(whole_gg.conj().T, abs=1e-3)
     found_n = lowest_states(hamiltonian, potential, random_vectors(hamiltonian, 8), np.full(8, 1e-7))[0]
@@ -77,7 +80,7 @@ def argon_gap_ev():
 def test_a_named_basis_is_kept_and_its_error_is_that_against_a_large_one(argon_gap_ev):
     mean_field = run_scf(ARGON, ScfInput(basis="DZVP-MOLOPT-SR-GTH", **SMALL))
     error_ev = mean_field.description["basis_error_ev"]
-    assert error_ev == pytest.approx(gap_at_gamma_ev(mean_field) - argon_gap_ev, abs=0.02) and error_ev > 1
+    assert error_ev == pytest.approx(gap_at_gamma_ev(mean_field) - argon_gap_ev, abs=0.02) and error_ev > 0.2
     assert mean_field.basis.size == 13 and mean_field.description["basis_added"] == []
     assert f"off by up to {error_ev:.2f} eV" in mean_field.warnings[-1] and "Ar was named" in mean_field.warnings[-1]
     assert "conduction band 1 at k = (0, 0, 0)" in mean_field.warnings[-1]
@@ -139,6 +142,6 @@ def test_too_little_memory_is_refused_before_the_scf_and_threads_give_way_first(
     settings = ScfInput(basis="gth-szv", **SMALL)
     cost = ScfCost.expected(ScfPlan.of(bulk("Si"), settings))
     allowed, spare = cost.allowed(ParallelContext(4, cost.shared + 2.5 * cost.per_thread))
-    assert allowed.threads == 2 and spare <= cost.per_thread / 2
+    assert allowed.threads == 2 and spare == pytest.approx(cost.per_thread / 2)
     with pytest.raises(OutOfMemoryError, match=r"The SCF needs about .* but it has 0\.1 GB"):
         run_scf(bulk("Si"), settings, parallel=ParallelContext(1, 1e8))

@@ -15,16 +15,17 @@ from aiida_gbse.lattice.cell import Cell, bloch_sum
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.meanfield.scf.cycles import ScfKPoints, ScfLoop
 from aiida_gbse.meanfield.scf.density_grid import DensityGrid
-from aiida_gbse.meanfield.scf.gth import spin_orbit_strengths
+from aiida_gbse.meanfield.scf.gth import spin_orbit_potential
 from aiida_gbse.meanfield.scf.plan import ScfPlan
+from aiida_gbse.meanfield.scf.pseudopotential import Projectors
 from aiida_gbse.meanfield.scf.run import run_scf
 from aiida_gbse.meanfield.scf.truncation_2d import dipole_corrected
 from aiida_gbse.runtime.parallel import ParallelContext
 from aiida_gbse.settings import ScfInput
 from aiida_gbse.units import HARTREE_EV
 
-# PBE's direct gaps in eV at Γ, L and X, in DZVP-MOLOPT-SR-GTH on 2 x 2 x 2. Commit 5014d02 gave them, with every orbital
-# on one uniform grid of 700 hartree, or 1500 for MgO.
+# PBE's direct gaps in eV at Γ, L and X, in DZVP-MOLOPT-SR-GTH on 2 x 2 x 2. Commit 5014d02 gave them, with
+# every orbital on one uniform grid of 700 hartree, or 1500 for MgO.
 ON_ONE_GRID = {
     "LiF": (bulk("LiF", "rocksalt", 4.01), [8.9893, 11.2207, 16.0236]),
     "MgO": (bulk("MgO", "rocksalt", 4.211), [4.3252, 8.2238, 11.0053]),
@@ -71,8 +72,8 @@ def test_projectors_and_spin_orbit_terms_are_those_of_pyscf():
     scalar_kMN = system.projectors.matrix(system.projections, OFF_MESH[:1])
     assert scalar_kMN == pytest.approx(np.array(get_pp_nl(cell, k_kx)), abs=1e-7)
 
-    strengths = {symbol: spin_orbit_strengths(symbol, one) for symbol, one in plan.species.items()}
-    terms = system.projectors.spin_orbit(system.projections, strengths)
+    potentials = {symbol: spin_orbit_potential(symbol, one) for symbol, one in plan.species.items()}
+    terms = Projectors(crystal, potentials).spin_orbit(system.basis)
     b_jM = bloch_sum(OFF_MESH[:1], terms.cells_Rd, terms.projection_RjM)[0]
     # PySCF's operator is i σ·W / 2.
     assert b_jM.conj().T @ terms.coupling_xjj @ b_jM == pytest.approx(get_pp_soc(cell, k_kx)[0] / 2, abs=1e-8)
@@ -90,13 +91,13 @@ def test_the_stored_exchange_correlation_potential_is_that_of_the_stored_density
     expected_kMN = dft.numint.KNumInt().nr_rks(cell, dft.gen_grid.UniformGrids(cell), "pbe", density_kMN, kpts=k_kx)[2]
     ours_kMN = bloch_sum(bands.k_kd, mean_field.cells_Rd, mean_field.exchange_correlation_RMN)
     assert ours_kMN == pytest.approx(expected_kMN, abs=1e-4)
-    assert mean_field.fock_exchange_RMN is None and mean_field.spin_orbit.coupling_xjj.shape == (3, 6, 6)
+    assert mean_field.fock_exchange_RMN is None and mean_field.spin_orbit.coupling_xjj.shape == (3, 12, 12)
 
 
 def test_a_potential_without_spin_orbit_terms_has_none():
-    plan = ScfPlan.of(bulk("Si"), ScfInput(basis="gth-szv", pseudo="gth-blyp"))
-    assert spin_orbit_strengths("Si", plan.species["Si"]) is None
-    assert spin_orbit_strengths("Si", replace(plan.species["Si"], pseudo_name="GTH-PBE")) is None
+    plan = ScfPlan.of(bulk("Si"), ScfInput(basis="gth-szv", pseudo="gth-pbe0"))
+    assert spin_orbit_potential("Si", plan.species["Si"]) is None
+    assert spin_orbit_potential("Si", replace(plan.species["Si"], pseudo_name="GTH-PBE")) is None
 
 
 def test_the_dipole_correction_gives_the_potential_of_a_lone_capacitor():

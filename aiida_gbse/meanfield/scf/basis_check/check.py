@@ -96,7 +96,7 @@ def check_basis(system: KohnSham, solution: Solution, potential: Potential, para
     gaussian_kn, c_kMn = _gaussian_bands(system, potential, k_kd, parallel)
 
     def bound(energy_kn: np.ndarray) -> np.ndarray:
-        return _near_gap(energy_kn, occupied) & (energy_kn < highest)
+        return near_gap(energy_kn, occupied) & (energy_kn < highest)
 
     def solve(k: int) -> np.ndarray:
         hamiltonian = PlaneWaveHamiltonian(PlaneWaves(model, k_kd[k]), system.projectors)
@@ -154,7 +154,8 @@ def _distinct(k_kd: np.ndarray, operations: list[Operation]) -> np.ndarray:
     return k_kd[is_alike_kk.argmax(axis=0) == np.arange(len(k_kd))]
 
 
-def _near_gap(energy_kn: np.ndarray, occupied: int) -> np.ndarray:
+def near_gap(energy_kn: np.ndarray, occupied: int) -> np.ndarray:
+    """Which of the bands [k, n] are near the gap."""
     top_k, bottom_k = energy_kn[:, occupied - 1], energy_kn[:, occupied]
     reach = (bottom_k - top_k).min() + WINDOW
     lowest_k, highest_k = (
