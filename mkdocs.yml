@@ -34,6 +34,7 @@ nav:
       - The method: explanation/method.md
       - Fast algorithms: explanation/algorithms.md
       - Mean fields: explanation/mean-fields.md
+      - The orbital basis: explanation/basis.md
       - Finite momentum and the full BSE: explanation/momentum.md
       - One-dimensional crystals: explanation/chains.md
       - Error bars: explanation/error-bars.md

@@ -20,7 +20,7 @@ def case(folder: Path, kgrid: int, cells: tuple[int, int] = (1, 1), screening: i
     """A supercell with grids and bands that make it the same physical problem as the primitive cell."""
     path, count = folder / f"{cells}.h5", cells[0] * cells[1]
     if not path.exists():
-        scf = ScfInput(protocol="fast", keep_cell=True, kgrid=[6 // n for n in cells])
+        scf = ScfInput(protocol="fast", basis="DZVP-MOLOPT-SR-GTH", keep_cell=True, kgrid=[6 // n for n in cells])
         save_mean_field(run_scf(ase.io.read(HBN).repeat((*cells, 1)), scf), path)
     return write_settings(
         folder / "case.toml",
