@@ -86,7 +86,7 @@ class ScfCost:
         counted += checked * (
             _PRODUCTS_IN_CHECK * bands * product + everything * (product + 4 * everything * waves) * bool(offered)
         )
-        counted += (4 * dense + 3 * checked + k_points) * size * orbital
+        counted += (2.5 * dense + 3 * checked) * size * orbital
         seconds = counted / _RATE + 2 * _CYCLES * _SPHERE_SECONDS * len(model.sphere_a)
         return cls(shared, per_thread, k_points * max(hamiltonian, 8 * size * (waves + smooth)), seconds)
 

@@ -86,9 +86,11 @@ def interpolation_error(
     """
     k_kd, occupied = OFF_MESH_KD[:, : mean_field.crystal.dimension], mean_field.occupied
     fock_kMN = system.fock(k_kd, solution.potential.whole, parallel) - (exchange.at(k_kd) if exchange else 0)
-    direct_kn = np.vstack([diagonalise(fock_kMN, system.overlap(k_kd), system.overlap_cutoff)[0], solution.energy_kn])
-    miss_kn = solve_bands(mean_field, np.vstack([k_kd, solution.k_kd])).energy_kn - direct_kn
-    return float(abs(miss_kn)[:, max(occupied - 4, 0) : occupied + 4].max())
+    direct_kn, misses = diagonalise(fock_kMN, system.overlap(k_kd), system.overlap_cutoff)[0], []
+    for at_kd, known_kn in (k_kd, direct_kn), (solution.k_kd, solution.energy_kn):
+        near = slice(max(occupied - 4, 0), min(occupied + 4, known_kn.shape[1], mean_field.basis.size))
+        misses.append(abs(solve_bands(mean_field, at_kd).energy_kn[:, near] - known_kn[:, near]).max())
+    return float(max(misses))
 
 
 def _cutoff_radii(basis: Basis) -> np.ndarray:

@@ -97,27 +97,31 @@ class PlaneWaves:
         return States(smooth_MG, sphere_aMj)
 
     def matrices(self, states: States, operators: list[LocalOperator]) -> np.ndarray:
-        """⟨ψ_n | v | ψ_m⟩ as [operator, n, m], in hartree."""
+        """⟨ψ_n | v | ψ_m⟩ as [operator, n, m], in hartree.
+
+        The FFTs are in single precision. Their rounding errors spread over all waves, so little of them is left in a
+        matrix element, if that is summed in the precision of the states.
+        """
         smooth_nG = states.smooth_nG
-        matrix_vnm = np.zeros((len(operators), len(smooth_nG), len(smooth_nG)), complex)
+        applied_vmG = self.applied([one.grid_i for one in operators], smooth_nG.astype(np.complex64, copy=False))
+        matrix_vnm = np.array([smooth_nG @ np.conj(one_mG, out=one_mG).T for one_mG in applied_vmG], complex).conj()
         for matrix_nm, operator in zip(matrix_vnm, operators, strict=True):
-            applied_mG = self.applied(operator.grid_i, smooth_nG)
-            matrix_nm += (smooth_nG @ np.conj(applied_mG, out=applied_mG).T).conj()
             for own_nj, sphere_jj in zip(states.sphere_anj, operator.sphere_ajj, strict=True):
                 matrix_nm += own_nj.conj() @ sphere_jj @ own_nj.T
         return matrix_vnm
 
-    def applied(self, potential_i: np.ndarray, c_nG: np.ndarray) -> np.ndarray:
-        """The coefficients [n, G] of ṽ ψ̃, in the precision of `c_nG`."""
-        potential = potential_i.astype(c_nG.real.dtype).reshape(self.model.grid.shape)
-        applied_nG, (shape, place_G) = np.empty_like(c_nG), self._box
-        for some, values in self._on_points(c_nG):
-            values *= potential
-            for axis in (3, 2, 1):
-                values = fft.fft(values, axis=axis, norm="forward", overwrite_x=True)
-                values = values[(slice(None),) * axis + (slice(shape[axis - 1]),)]
-            applied_nG[some] = values.reshape(len(values), -1)[:, place_G]
-        return applied_nG
+    def applied(self, potentials: list[np.ndarray], c_nG: np.ndarray) -> np.ndarray:
+        """The coefficients [v, n, G] of ṽ ψ̃ for each ṽ[i], in single precision."""
+        potentials = [potential_i.astype(np.float32).reshape(self.model.grid.shape) for potential_i in potentials]
+        applied_vnG, (shape, place_G) = np.empty((len(potentials), *c_nG.shape), np.complex64), self._box
+        for some, on_points in self._on_points(c_nG):
+            for potential, applied_nG in zip(potentials, applied_vnG, strict=True):
+                values = np.multiply(on_points, potential, out=on_points if potential is potentials[-1] else None)
+                for axis in (3, 2, 1):
+                    values = fft.fft(values, axis=axis, norm="forward", overwrite_x=True)
+                    values = values[(slice(None),) * axis + (slice(shape[axis - 1]),)]
+                applied_nG[some] = values.reshape(len(values), -1)[:, place_G]
+        return applied_vnG
 
     def density(self, c_nG: np.ndarray) -> np.ndarray:
         """Σ_n |ψ̃_n|² at the grid's points [i], in 1/bohr³."""

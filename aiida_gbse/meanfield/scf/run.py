@@ -19,7 +19,8 @@ from aiida_gbse.gaussians.basis import Basis, BasisSet
 from aiida_gbse.isdf.coulomb import CoulombBox
 from aiida_gbse.meanfield.open_shells import with_closed_shell_checked
 from aiida_gbse.meanfield.scf.basis_check.automatic import converge_with_basis
-from aiida_gbse.meanfield.scf.cycles import MAX_CYCLES, ScfLoop
+from aiida_gbse.meanfield.scf.cost import ScfCost
+from aiida_gbse.meanfield.scf.cycles import MAX_CYCLES, ScfKPoints, ScfLoop
 from aiida_gbse.meanfield.scf.gth import needed_cutoff, spin_orbit_potential
 from aiida_gbse.meanfield.scf.hybrid import FockExchangeMatrix, hybrid_scf
 from aiida_gbse.meanfield.scf.kohn_sham import KohnSham
@@ -68,16 +69,17 @@ def _run(plan: ScfPlan, cycles: ScfLoop, cutoff_ev: float | None, parallel: Para
         *(description["scf_kgrid"], description["scf_cutoff"]),
     )
     parallel.log_remark()
-    k_points, solution, verdict = converge_with_basis(plan, cycles, parallel)
-    system, parallel, exchange = k_points.system, k_points.parallel, None
+    system, solution, verdict = converge_with_basis(plan, cycles, parallel)
+    (parallel, spare), exchange = ScfCost.of(plan, system.basis, []).allowed(parallel), None
     if functional.fock:
         ripple = _EXCHANGE_RIPPLE / max(abs(functional.fock.short), abs(functional.fock.long))
         cutoff = max(_LEAST_EXCHANGE_CUTOFF, *(needed_cutoff(one, ripple) for one in plan.species.values()))
         cutoff = min(cutoff, (cutoff_ev or np.inf) / HARTREE_EV)
         box = CoulombBox(system.basis.crystal, plan.mesh, cutoff, _EXCHANGE_MARGIN, functional.fock.interaction)
         margin_d = alias_free_mesh(system.basis)
+        k_points = ScfKPoints(system, plan.mesh, parallel, spare)
         solution, exchange = hybrid_scf(k_points, solution, cycles, box, plan.precision.pair_error, margin_d)
-    del k_points
+        del k_points
 
     mean_field, warnings = in_real_space(system, solution.potential, parallel), (*plan.changes, *plan.warnings)
     if exchange:

@@ -18,6 +18,7 @@ from aiida_gbse.meanfield.scf.basis_check.plane_wave_scf import PlaneWaveKPoints
 from aiida_gbse.meanfield.scf.cost import ScfCost
 from aiida_gbse.meanfield.scf.cycles import CONVERGED, MAX_CYCLES, ROUGHLY_CONVERGED, ScfKPoints, ScfLoop, Solution
 from aiida_gbse.meanfield.scf.functional import Functional
+from aiida_gbse.meanfield.scf.kohn_sham import KohnSham
 from aiida_gbse.meanfield.scf.plan import ScfPlan
 from aiida_gbse.remarks import note
 from aiida_gbse.runtime.parallel import ParallelContext
@@ -75,8 +76,8 @@ class Verdict:
 
 def converge_with_basis(
     plan: ScfPlan, cycles: ScfLoop, parallel: ParallelContext
-) -> tuple[ScfKPoints, Solution, Verdict]:
-    """The k points and the solution in the final basis, and its check. A hybrid's solution is a rough one with PBE."""
+) -> tuple[KohnSham, Solution, Verdict]:
+    """The operators and the solution in the final basis, and its check. A hybrid's solution is a rough one with PBE."""
     system, is_hybrid, added = plan.system, bool(plan.system.functional.fock), list[Addition]()
     functional = Functional.named("pbe") if is_hybrid else system.functional
     parallel, spare = ScfCost.expected(plan).allowed(parallel)
@@ -104,11 +105,12 @@ def converge_with_basis(
         added = choose_additions(system, exact.potential.whole, check, plan.offered, aim, parallel)
         system = replace(system, basis=extended(system.basis, added)[0])
         parallel, spare = ScfCost.of(plan, system.basis, []).allowed(parallel)
-    k_points = ScfKPoints(system, plan.mesh, parallel, spare if is_hybrid else 0)
-    if is_final:
-        solution = k_points.solve(exact.potential)
-    elif plan.automatic:
+    if plan.automatic and is_hybrid:
+        k_points = ScfKPoints(system, plan.mesh, parallel, spare)
         solution = cycles.converge(k_points, functional, exact.density_s, None, ROUGHLY_CONVERGED, False)
-    check = check.against(system, solution.potential, parallel)
+    if added or not is_final:
+        check = check.against(system, (exact if is_final else solution).potential, parallel)
+    if is_final:
+        solution = replace(exact, k_kd=check.k_kd, energy_kn=check.gaussian_kn)
     _log.info("Against plane waves, the %d orbitals are off by %.3f eV", system.basis.size, check.error * HARTREE_EV)
-    return k_points, solution, Verdict(plan, check, added)
+    return system, solution, Verdict(plan, check, added)

@@ -60,7 +60,7 @@ class PlaneWaveHamiltonian:
     def apply(self, potential: LocalOperator, x_ng: np.ndarray) -> np.ndarray:
         """H x with this local potential, in hartree."""
         c_nG, h_nh, smooth_nG = self._parts(x_ng)
-        out_nG, out_nh = self.waves.applied(potential.grid_i, smooth_nG), np.zeros_like(h_nh)
+        out_nG, out_nh = self.waves.applied([potential.grid_i], smooth_nG)[0], np.zeros_like(h_nh)
         for a, sphere, table_jG, phase_G in self._atoms:
             acted_nj = self._in_sphere(a, smooth_nG, h_nh) @ potential.sphere_ajj[a]
             out_nG += expanded(table_jG, sphere.smooth.l_j, phase_G, acted_nj[:, : len(table_jG)])

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.linalg.blas import zherk
 
 from aiida_gbse.bands.bloch import diagonalise
 from aiida_gbse.meanfield.scf.basis_check.candidates import Addition, extended
 from aiida_gbse.meanfield.scf.basis_check.check import BasisCheck
-from aiida_gbse.meanfield.scf.basis_check.hamiltonian import PlaneWaveHamiltonian, gram
+from aiida_gbse.meanfield.scf.basis_check.hamiltonian import PlaneWaveHamiltonian
 from aiida_gbse.meanfield.scf.kohn_sham import KohnSham
 from aiida_gbse.meanfield.scf.plane_waves import PlaneWaves
 from aiida_gbse.meanfield.scf.potential import LocalOperator
@@ -45,8 +46,10 @@ def choose_additions(
         x_Mg = hamiltonian.embedded(everything)
         fock_MN = np.zeros((len(x_Mg),) * 2, complex)
         for some in chunked(range(len(x_Mg)) if check.bound_kn[k].any() else (), ORBITALS_AT_A_TIME):
-            fock_MN[: some.stop, some] = gram(x_Mg[: some.stop], hamiltonian.apply(potential, x_Mg[some]))
-        return gram(x_Mg, x_Mg), np.triu(fock_MN) + np.triu(fock_MN, 1).conj().T
+            fock_MN[: some.stop, some] = (x_Mg[: some.stop] @ hamiltonian.apply(potential, x_Mg[some]).conj().T).conj()
+        # The small eigenvalues of S need double precision.
+        blocks = (x_Mg[:, some.start : some.stop].astype(complex).T for some in chunked(range(x_Mg.shape[1]), 2048))
+        return _hermitian(sum(zherk(1, block_gM, trans=2) for block_gM in blocks)), _hermitian(fock_MN)
 
     overlap_kMN, fock_kMN = map(np.array, zip(*parallel.map(matrices, range(len(check.k_kd))), strict=True))
     trials = _Trials(check, overlap_kMN, fock_kMN, own_M, offered_cM, system.overlap_cutoff)
@@ -58,6 +61,10 @@ def choose_additions(
             if trials.error(fewer := [other for other in chosen if other != c]) <= reached:
                 chosen = fewer
     return [offered[c] for c in sorted(chosen)]
+
+
+def _hermitian(upper_MN: np.ndarray) -> np.ndarray:
+    return np.triu(upper_MN) + np.triu(upper_MN, 1).conj().T
 
 
 @dataclass(frozen=True, eq=False)
