@@ -122,7 +122,7 @@ def test_the_potential_of_a_dipolar_chain_loses_its_images():
 def test_far_apart_polar_molecules_have_the_molecules_levels():
     """Measured from the vacuum. The neighbours along the chain still shift them by some meV."""
     atoms = molecule("SH2", cell=[15, 0, 0], pbc=(True, False, False))
-    settings = ScfInput(protocol="fast", functional="lda", basis="gth-szv", pseudo="gth-pade", kgrid=[1])
+    settings = ScfInput(protocol="fast", functional="lda", basis="gth-szv", pseudo="gth-pade", kgrid=[1], cutoff=700)
     levels = solve_bands(run_scf(atoms, settings), np.zeros((1, 1))).energy_kn[0]
     places = list(zip(atoms.symbols, atoms.positions, strict=True))
     alone = dft.RKS(gto.M(atom=places, basis="gth-szv", pseudo="gth-pade", verbose=0), xc="lda,pz").run()

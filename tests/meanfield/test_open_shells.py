@@ -68,8 +68,8 @@ def test_the_built_in_scf_gives_both_signs(monkeypatch):
     monkeypatch.setitem(open_shells._SERIES_OF, "H", open_shells._SERIES_OF["Fe"])
     monkeypatch.setattr(open_shells, "spin_signs", lambda _: {"H": open_shells.SpinSigns(1.0, 0.0)})
     atoms = Atoms("H2He", [(0, 0, 0), (0.75, 0, 0), (2.4, 0, 0)], cell=[4, 0, 0], pbc=(True, False, False))
-    settings = ScfInput(basis="gth-szv", kgrid=[1], cutoff=1500)
-    assert "probably magnetic" in run_scf(atoms, settings).warnings[-1]
+    settings = ScfInput(basis="gth-szv", kgrid=[1], cutoff=700)
+    assert any("probably magnetic" in warning for warning in run_scf(atoms, settings).warnings)
     with pytest.raises(ScfConvergenceError, match="probably magnetic"):
         run_scf(atoms, settings.model_copy(update={"max_cycles": 1}))
 

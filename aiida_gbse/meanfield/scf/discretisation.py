@@ -12,6 +12,7 @@ from aiida_gbse.meanfield.scf.gth import Species, needed_cutoff
 from aiida_gbse.meanfield.scf.potential import DensityModel
 from aiida_gbse.meanfield.scf.spheres.radial import RadialGrid
 from aiida_gbse.meanfield.scf.spheres.sphere import ORBITAL_SHARE, Sphere
+from aiida_gbse.remarks import note
 from aiida_gbse.symmetry.space_group import space_group
 from aiida_gbse.symmetry.symmetrize_cell import keeping_box
 from aiida_gbse.units import HARTREE_EV
@@ -22,8 +23,9 @@ VACUUM_DECAY = 8.0
 """Two Gaussians overlap by e^−this at most across the vacuum, where the potential is nearly zero too."""
 # A radius times the orbitals' longest wave vector. A larger sphere gains nothing, and needs more functions.
 _LARGEST_PHASE = 14.0
-# What a smoothed orbital may lose above the cutoff before the gap is off by about 10 meV, and by a few tenths of an eV.
-_WARNING_LOSS, _LARGEST_LOSS = 1e-3, 2e-2
+# What a smoothed orbital may lose above a given cutoff before the gap is off by some meV, by 10 meV, and by tenths of
+# an eV.
+_RAISING_LOSS, _WARNING_LOSS, _LARGEST_LOSS = 4e-4, 1e-3, 2e-2
 # electrons/bohr³: a cutoff that leaves no more ripple than this in the whole density is never refused.
 _LARGEST_RIPPLE = 0.5
 _LEAST_CUTOFF_EV, _STEP = 300.0, 1.1
@@ -56,21 +58,28 @@ def least_cutoff(crystal: Cell, species: Mapping[str, Species], start: float, lo
     return cutoff
 
 
-def low_cutoff_warnings(crystal: Cell, species: Mapping[str, Species], cutoff_ev: float) -> tuple[str, ...]:
-    """A warning if the cutoff that a user gave is low. One that is far too low is refused."""
-    cutoff = max(cutoff_ev, _LEAST_CUTOFF_EV) / HARTREE_EV
-    advised = least_cutoff(crystal, species, cutoff, _WARNING_LOSS)
+def given_cutoff(crystal: Cell, species: Mapping[str, Species], cutoff_ev: float) -> tuple[float, tuple[str, ...]]:
+    """The cutoff in hartree for one that a user gave in eV, and its remarks. One that is far too low is refused.
+
+    If the orbitals need it, it is raised, but at most until their own waves have the cutoff that was given.
+    """
+    given = max(cutoff_ev, _LEAST_CUTOFF_EV) / HARTREE_EV
+    advised = least_cutoff(crystal, species, given, _RAISING_LOSS)
+    cutoff = min(advised, given / ORBITAL_SHARE**2)
+    loss = max(sphere.left_over() for sphere in _spheres(species, _touching_radii(crystal), cutoff).values())
     finding = f"A cutoff of {cutoff_ev:.0f} eV is too low for these atoms"
     remedy = (
         f"Set mean_field.cutoff, which is in eV, to {max(advised * HARTREE_EV, 2 * _LEAST_CUTOFF_EV):.0f} or more, or "
         "leave it out."
     )
     if cutoff_ev < _LEAST_CUTOFF_EV or (
-        least_cutoff(crystal, species, cutoff, _LARGEST_LOSS) > cutoff
-        and cutoff < max(needed_cutoff(one, _LARGEST_RIPPLE) for one in species.values())
+        loss > _LARGEST_LOSS and given < max(needed_cutoff(one, _LARGEST_RIPPLE) for one in species.values())
     ):
         raise SettingsError(f"{finding}. {remedy}")
-    return (f"{finding}: the gap may be wrong by 0.1 eV. {remedy}",) if advised > cutoff else ()
+    if loss > _WARNING_LOSS:
+        return cutoff, (f"{finding}: the gap may be wrong by 0.1 eV. {remedy}",)
+    raised = note(f"mean_field.cutoff was raised to {cutoff * HARTREE_EV:.0f} eV, which the orbitals need.")
+    return cutoff, (raised,) if cutoff > given else ()
 
 
 def _spheres(species: Mapping[str, Species], radii: Mapping[str, float], cutoff: float) -> dict[str, Sphere]:

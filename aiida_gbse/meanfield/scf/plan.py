@@ -13,12 +13,11 @@ from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.meanfield.inputs.scf_kgrid import scf_kgrid, symmetric_kgrid
 from aiida_gbse.meanfield.inputs.structure import crystal_for_scf
 from aiida_gbse.meanfield.scf.basis_check.candidates import Addition, candidates
-from aiida_gbse.meanfield.scf.discretisation import density_model, least_cutoff, low_cutoff_warnings
+from aiida_gbse.meanfield.scf.discretisation import density_model, given_cutoff, least_cutoff
 from aiida_gbse.meanfield.scf.functional import Functional
 from aiida_gbse.meanfield.scf.gth import Species, choose_species
 from aiida_gbse.meanfield.scf.kohn_sham import OVERLAP_CUTOFF, KohnSham
 from aiida_gbse.settings import ScfInput
-from aiida_gbse.units import HARTREE_EV
 
 
 @dataclass(frozen=True)
@@ -75,11 +74,11 @@ class ScfPlan:
         species = {s: choose_species(s, settings.protocol, family, named[s], settings.pseudo) for s in named}
         refuse_odd_electrons(crystal, sum(species[symbol].valence for symbol in crystal.symbols))
 
-        too_low: tuple[str, ...]
+        of_cutoff: tuple[str, ...]
         if settings.cutoff is None:
-            cutoff, too_low = least_cutoff(crystal, species, precision.least_cutoff, precision.loss), ()
+            cutoff, of_cutoff = least_cutoff(crystal, species, precision.least_cutoff, precision.loss), ()
         else:
-            cutoff, too_low = settings.cutoff / HARTREE_EV, low_cutoff_warnings(crystal, species, settings.cutoff)
+            cutoff, of_cutoff = given_cutoff(crystal, species, settings.cutoff)
         first = Basis.from_set(crystal, {s: sorted(one.shells, key=lambda x: x.l) for s, one in species.items()})
         model = density_model(first, species, cutoff)
         if functional.fock and (symmetric := symmetric_kgrid(mesh, model.grid.operations)) != mesh:
@@ -90,7 +89,7 @@ class ScfPlan:
                 )
         system = KohnSham(first, model, functional, settings.overlap_cutoff or OVERLAP_CUTOFF)
         automatic = frozenset(symbol for symbol, one in named.items() if one is None)
-        return cls(system, species, automatic, KGrid(mesh), precision, changes, (*warnings, *too_low))
+        return cls(system, species, automatic, KGrid(mesh), precision, changes, (*warnings, *of_cutoff))
 
     @cached_property
     def offered(self) -> list[Addition]:

@@ -17,6 +17,7 @@ from aiida_gbse.lattice.cell import bloch_sum
 from aiida_gbse.meanfield.inputs.basis_sets import format_basis
 from aiida_gbse.meanfield.scf.cost import ScfCost
 from aiida_gbse.meanfield.scf.gth import choose_species
+from aiida_gbse.meanfield.scf.plan import ScfPlan
 from aiida_gbse.meanfield.scf.run import run_scf
 from aiida_gbse.meanfield.sources import build_mean_field
 from aiida_gbse.remarks import Remarks
@@ -85,7 +86,7 @@ def test_origin_handedness_and_a_doubled_cell_change_nothing(tmp_path):
     doubled.translate((0.3, 0.2, 0.7))
     folded = run_scf(doubled, SMALL.model_copy(update={"kgrid": (2, 1, 2), "keep_cell": True}))
     assert abs(bands_ev(folded, gamma)[0][:, None] - expected_n).min(axis=0).max() < 0.002
-    assert "bands are folded" in save_mean_field(folded, tmp_path / "folded.h5").warnings[0]
+    assert "bands are folded" in save_mean_field(folded, tmp_path / "folded.h5").warnings[-1]
 
 
 def test_a_conventional_cell_has_the_direct_gap_of_the_primitive_one(tmp_path):
@@ -100,6 +101,14 @@ def test_orbitals_made_anew_when_memory_is_short(monkeypatch):
     short = run_scf(bulk("Si"), SMALL, parallel=ParallelContext(threads=2, memory=1e9))
     assert short.fock_RMN == pytest.approx(expected.fock_RMN, abs=1e-7)
     assert short.description == expected.description
+
+
+def test_a_low_cutoff_is_raised_for_the_orbitals_and_then_warned_of():
+    """Diamond's basis is nearly dependent, so the waves that an orbital loses would spoil F(R)."""
+    enough, low, lower = (ScfPlan.of(bulk("C"), ScfInput(cutoff=cutoff)) for cutoff in (1500, 600, 310))
+    assert enough.warnings == () and enough.system.model.grid.cutoff == pytest.approx(1500 / HARTREE_EV)
+    assert "was raised" in Remarks.of(low.warnings).notes[0] and 600 < low.system.model.grid.cutoff * HARTREE_EV < 1225
+    assert "too low" in Remarks.of(lower.warnings).warnings[0]
 
 
 def test_a_basis_file_with_a_pseudopotential(tmp_path):
