@@ -109,11 +109,12 @@ def test_a_sheet_gets_the_state_that_lies_in_the_vacuum():
     assert not remarks.warnings and "floating sites" in remarks.notes[-1]
 
 
-def test_empty_states_above_the_vacuum_level_are_warned_of():
+def test_empty_states_at_the_vacuum_level_are_mended_roughly_and_warned_of():
     helium = Atoms("He", cell=[3, 3, 0], pbc=[1, 1, 0])
     mean_field = run_scf(helium, ScfInput(protocol="fast", kgrid=(1, 1), cutoff=800))
-    assert "spread into the vacuum" in mean_field.warnings[0] and mean_field.description["basis_error_ev"] > 0.1
-    assert mean_field.description["basis_added"] == []
+    assert "spread into the vacuum" in mean_field.warnings[0]
+    # Helium binds no further electron, so its lowest empty state is at the vacuum level.
+    assert solve_bands(mean_field, GAMMA[:, :2]).energy_kn[0, 1] * HARTREE_EV == pytest.approx(0, abs=0.6)
 
 
 @pytest.mark.parametrize(

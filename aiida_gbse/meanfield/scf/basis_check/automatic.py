@@ -30,6 +30,8 @@ _log = logging.getLogger("aiida_gbse")
 _HANDOVER, _IN_PLANE_WAVES = 5e-3, 6e-5
 # The share of the tolerance that is aimed at. The bands are checked at a few k only.
 _AIM = 0.5
+# A state in the vacuum depends on the box by about this much, so a basis need come no nearer to it.
+_AIM_IN_VACUUM_EV = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +51,10 @@ class Verdict:
         """A warning if the basis is too poor, and a note of what was added."""
         error_ev, tolerance = self.check.error * HARTREE_EV, self.plan.precision.basis_error_ev
         notes = (note(f"The basis was extended by {'; '.join(map(str, self.added))}."),) if self.added else ()
-        if error_ev <= tolerance:
+        if error_ev <= tolerance and self.check.has_bound_empty_state:
             return notes
         named = sorted(set(self.plan.species) - self.plan.automatic)
-        if not self.check.has_bound_empty_state:
-            cause = (
-                f"No empty state lies as much as {LEAST_BINDING * HARTREE_EV:.1f} eV below the vacuum level, so the "
-                "lowest ones spread into the vacuum, where a basis on the crystal cannot follow them."
-            )
-        elif named:
+        if named:
             cause = (
                 f"The basis of {', '.join(named)} was named, and so kept. Leave mean_field.basis out to have it mended."
             )
@@ -65,12 +62,19 @@ class Verdict:
             cause = (
                 "That was measured with PBE, and includes the basis's effect on the density. Take it as an error bar."
             )
+        elif not self.check.has_bound_empty_state:
+            cause = "Take that as an error bar."
         else:
             cause = "No further function helps without making the basis nearly dependent. Take that as an error bar."
         finding = (
             f"The orbital basis is off by up to {error_ev:.2f} eV near the gap, against plane waves, and the protocol "
             f"allows {tolerance:g}. It describes {self.check.worst_state()} worst."
         )
+        if not self.check.has_bound_empty_state:
+            cause += (
+                f" No empty state lies {LEAST_BINDING * HARTREE_EV:.1f} eV below the vacuum level: the lowest ones spread "
+                f"into the vacuum, and are uncertain by {_AIM_IN_VACUUM_EV} eV more."
+            )
         return (f"{finding} {cause}", *notes)
 
 
@@ -99,8 +103,8 @@ def converge_with_basis(
     del waves
     check = check_basis(system, solution, exact.potential, parallel)
 
-    aim = _AIM * plan.precision.basis_error_ev / HARTREE_EV
-    if plan.offered and check.mendable_error > aim:
+    aim = (_AIM * plan.precision.basis_error_ev if check.has_bound_empty_state else _AIM_IN_VACUUM_EV) / HARTREE_EV
+    if plan.offered and check.error > aim:
         _log.info("Against plane waves, the first basis is off by %.3f eV", check.error * HARTREE_EV)
         added = choose_additions(system, exact.potential.whole, check, plan.offered, aim, parallel)
         system = replace(system, basis=extended(system.basis, added)[0])

@@ -39,7 +39,8 @@ _CONVERGED, _GUARD_CONVERGED = 1e-5, 3e-4
 class BasisCheck:
     """The bands [k, n] in plane waves and in the basis, in hartree. Those that were not solved are NaN.
 
-    `near_kn` marks the states near the gap, and `bound_kn` those of them that a basis on the crystal can describe.
+    `near_kn` marks the states near the gap. Of those that spread into the vacuum it has only the lowest, if none is
+    lower. `has_bound_empty_state` is then false.
     """
 
     k_kd: np.ndarray
@@ -47,31 +48,22 @@ class BasisCheck:
     exact_kn: np.ndarray
     gaussian_kn: np.ndarray
     near_kn: np.ndarray
-    bound_kn: np.ndarray
+    has_bound_empty_state: bool
 
     @property
     def error(self) -> float:
         """The largest error of a transition between states near the gap, in hartree."""
-        return self.error_of(self.gaussian_kn, self.near_kn)
-
-    @property
-    def mendable_error(self) -> float:
-        """The same between the bound ones."""
-        return self.error_of(self.gaussian_kn, self.bound_kn)
-
-    @property
-    def has_bound_empty_state(self) -> bool:
-        return bool(self.bound_kn[:, self.occupied :].any())
+        return self.error_of(self.gaussian_kn)
 
     def against(self, system: KohnSham, potential: Potential, parallel: ParallelContext) -> "BasisCheck":
         """The check of another basis, or of one in another potential, with the same bands in plane waves."""
         energy_kn = _gaussian_bands(system, potential, self.k_kd, parallel)[0]
         return replace(self, gaussian_kn=_padded(energy_kn, self.exact_kn.shape[1]))
 
-    def error_of(self, energy_kn: np.ndarray, chosen_kn: np.ndarray) -> float:
-        """The largest |δ_c − δ_v| that these energies have, among the chosen states."""
+    def error_of(self, energy_kn: np.ndarray) -> float:
+        """The largest |δ_c − δ_v| that these energies have near the gap."""
         miss_kn, edge = energy_kn - self.exact_kn, self.occupied
-        chosen_kn = chosen_kn & (energy_kn < DROPPED_ENERGY)
+        chosen_kn = self.near_kn & (energy_kn < DROPPED_ENERGY)
         valence, conduction = miss_kn[:, :edge][chosen_kn[:, :edge]], miss_kn[:, edge:][chosen_kn[:, edge:]]
         return float(abs(conduction[:, None] - valence).max(initial=0))
 
@@ -115,8 +107,9 @@ def check_basis(system: KohnSham, solution: Solution, potential: Potential, para
         needed_k = occupied + bound(exact_kn)[:, occupied:].sum(axis=1)
         open_k, count_k = np.flatnonzero(needed_k > count_k).tolist(), np.maximum(count_k, needed_k)
     near_kn = bound(exact_kn)
+    is_bound = bool(near_kn[:, occupied:].any())
     near_kn[exact_kn[:, occupied].argmin(), occupied] = near_kn[exact_kn[:, occupied - 1].argmax(), occupied - 1] = True
-    return BasisCheck(k_kd, occupied, exact_kn, _padded(gaussian_kn, exact_kn.shape[1]), near_kn, bound(exact_kn))
+    return BasisCheck(k_kd, occupied, exact_kn, _padded(gaussian_kn, exact_kn.shape[1]), near_kn, is_bound)
 
 
 def _gaussian_bands(

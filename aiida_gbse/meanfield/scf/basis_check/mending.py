@@ -45,7 +45,7 @@ def choose_additions(
         hamiltonian = PlaneWaveHamiltonian(PlaneWaves(system.model, check.k_kd[k]), system.projectors)
         x_Mg = hamiltonian.embedded(everything)
         fock_MN = np.zeros((len(x_Mg),) * 2, complex)
-        for some in chunked(range(len(x_Mg)) if check.bound_kn[k].any() else (), ORBITALS_AT_A_TIME):
+        for some in chunked(range(len(x_Mg)) if check.near_kn[k].any() else (), ORBITALS_AT_A_TIME):
             fock_MN[: some.stop, some] = (x_Mg[: some.stop] @ hamiltonian.apply(potential, x_Mg[some]).conj().T).conj()
         # The small eigenvalues of S need double precision.
         blocks = (x_Mg[:, some.start : some.stop].astype(complex).T for some in chunked(range(x_Mg.shape[1]), 2048))
@@ -100,12 +100,12 @@ class _Trials:
 
     def error(self, chosen: list[int]) -> float:
         """The basis's error with these candidates, in hartree."""
-        return self.check.error_of(self._bands(chosen)[0][:, : self.check.exact_kn.shape[1]], self.check.bound_kn)
+        return self.check.error_of(self._bands(chosen)[0][:, : self.check.exact_kn.shape[1]])
 
     def _misfit(self, energy_kn: np.ndarray) -> float:
         """The norm of δ over the states near the gap. Unlike the error, it falls with every function that is added."""
         miss_kn = energy_kn[:, : self.check.exact_kn.shape[1]] - self.check.exact_kn
-        return float(np.linalg.norm(miss_kn[self.check.bound_kn]))
+        return float(np.linalg.norm(miss_kn[self.check.near_kn]))
 
     def _functions(self, chosen: list[int]) -> np.ndarray:
         return np.concatenate([self.own_M, *(self.offered_cM[c] for c in chosen)])
@@ -126,7 +126,7 @@ class _Trials:
         """The bands [k, n] with candidate c too. It is made orthogonal to the present eigenstates."""
         used_M, new_m, count = self._functions(chosen), self.offered_cM[c], self.check.exact_kn.shape[1]
         lowered_kn = bands[0][:, :count].copy()
-        for k in np.flatnonzero(self.check.bound_kn.any(axis=1)):
+        for k in np.flatnonzero(self.check.near_kn.any(axis=1)):
             energy_n, c_Mn = bands[0][k], bands[1][k]
             s_nm, h_nm = (
                 c_Mn.conj().T @ a_kMN[k][np.ix_(used_M, new_m)] for a_kMN in (self.overlap_kMN, self.fock_kMN)
