@@ -55,13 +55,14 @@ def of_convergence(best_run: Remarks, convergence: Summary) -> Remarks:
     return Remarks.of([*kept, *map(note, notes), *convergence.get("warnings", ())])
 
 
-def of_header(summary: Summary, sentences: Iterable[str]) -> Remarks:
-    """Return what the summary of any stage's file calls for, the gap first, and then `sentences`."""
-    return Remarks.of([*_about_the_gap(summary), *_about_the_screening_grid(summary), *sentences])
+def of_header(summary: Summary, sentences: Iterable[str], kind: str = "excitons") -> Remarks:
+    """Return what the summary of a file of this kind calls for, the gap first, and then `sentences`."""
+    moved = "every conduction band" if kind == "band_structure" else "every exciton"
+    return Remarks.of([*_about_the_gap(summary, moved), *_about_the_screening_grid(summary), *sentences])
 
 
-def _about_the_gap(summary: Summary) -> list[str]:
-    """Every exciton moves with the gap, so a mean field's uncorrected gap is the largest error that a run can have."""
+def _about_the_gap(summary: Summary, moved: str) -> list[str]:
+    """An uncorrected gap is the largest error that a result can have. `moved` is what shares that error."""
     if summary.get("scissor_ev") != 0:
         return []
     functional = summary.get("functional") or ""
@@ -70,7 +71,7 @@ def _about_the_gap(summary: Summary) -> list[str]:
         # With the bare interaction this is CIS or TDHF, whose gap is meant to be that of Hartree-Fock.
         if summary.get("screening_model") == "none":
             return []
-        return [f"{gap} is that of Hartree-Fock: it is several eV too large, and so is every exciton. {_SET_THE_GAP}"]
+        return [f"{gap} is that of Hartree-Fock: it is several eV too large, and so is {moved}. {_SET_THE_GAP}"]
     # The built-in SCF takes any name that libxc knows, and records this error whenever there is Fock exchange.
     if "exchange_mesh_error" in summary or _HYBRID.search(functional):
         return [
@@ -82,10 +83,10 @@ def _about_the_gap(summary: Summary) -> list[str]:
     if _UNKNOWN.match(functional):
         return [
             f"{gap} is the mean field's own, and its file does not tell whether the functional is semilocal. If it is, "
-            f"the gap and every exciton are too low, often by 1 eV or more. {_SET_THE_GAP}"
+            f"the gap and {moved} are too low, often by 1 eV or more. {_SET_THE_GAP}"
         ]
     return [
-        f"{gap} is the bare gap of a semilocal functional ({functional}). It and every exciton are too low, often by "
+        f"{gap} is the bare gap of a semilocal functional ({functional}). It and {moved} are too low, often by "
         f"1 eV or more. {_SET_THE_GAP}"
     ]
 

@@ -78,7 +78,7 @@ class _StageFileData(SelfHashingData):
         self.base.attributes.set_many(
             {**summary, "kind": header.kind, "identity": header.identity, "header_warnings": header.warnings}
         )
-        self.base.attributes.set_many(result_remarks.of_header(header.summary, header.warnings).as_dict())
+        self.base.attributes.set_many(result_remarks.of_header(header.summary, header.warnings, header.kind).as_dict())
         self.base.attributes.set("format_version", NODE_VERSION)
         self.label = header.kind
 

@@ -52,6 +52,12 @@ def test_a_gap_with_no_correction_is_spoken_of_first(summary, warning, note):
     assert [note in text for text in found.notes] == [True] * bool(note)
 
 
+@pytest.mark.parametrize("functional", ["pbe", "unknown", "Hartree-Fock"])
+def test_a_band_structure_is_told_of_its_bands_and_not_of_excitons(functional):
+    [warning] = result_remarks.of_header(RUN | {"functional": functional}, [], "band_structure").warnings
+    assert "every conduction band" in warning and "exciton" not in warning.replace("excitons.gap", "")
+
+
 def test_a_convergence_replaces_the_caution_of_its_best_run():
     run = Remarks(["The gap is bare.", result_remarks.FIRST_LOOK], ["The cell was turned."])
     as_released = {"warnings": ["Not converged to 10 meV.", "The error bar covers kgrid alone: not the gap."]}

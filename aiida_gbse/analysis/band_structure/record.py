@@ -60,7 +60,7 @@ class BandStructure:
 
     def record(self) -> dict[str, Any]:
         """Return the content of bands.json."""
-        remarks = result_remarks.of_header(self.header.summary, self.header.warnings)
+        remarks = result_remarks.of_header(self.header.summary, self.header.warnings, KIND)
         record = {"label": "", **self.figures, **remarks.as_dict(), "identity": self.header.identity, **self.known}
         return record | {"wall_time_s": sum(record["timings_s"].values())}
 
