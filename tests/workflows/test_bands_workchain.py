@@ -1,5 +1,6 @@
 """The BandsWorkChain: its outputs and their provenance, its sources, and the SCF that it shares with a run."""
 
+import csv
 import json
 
 import numpy as np
@@ -8,6 +9,7 @@ import stored_results
 from aiida import orm
 from aiida.manage.caching import enable_caching
 from as_a_user import TINY_SCF, attempt, succeed, the_refusal
+from click.testing import CliRunner
 from model_crystals import polymer
 from recordings import MODEL, model_sheet, written
 from workchain_jobs import calls, computed, jobs_of
@@ -15,6 +17,7 @@ from workchain_jobs import calls, computed, jobs_of
 import aiida_gbse
 from aiida_gbse.analysis import query
 from aiida_gbse.bands.mean_field_file import save_mean_field
+from aiida_gbse.cli.aiida_gbse import main
 from aiida_gbse.workflows.bands import BandsWorkChain
 
 
@@ -26,6 +29,10 @@ def after_run(run, code, structure, chain):
         node = run(BandsWorkChain.get_builder_from_protocol(code, structure, "fast", overrides))
     assert node.is_finished_ok, node.exit_message
     return node
+
+
+def command(*arguments):
+    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
 
 
 def test_it_takes_the_scf_of_a_run_and_one_job_makes_its_outputs(after_run, chain):
@@ -56,6 +63,37 @@ def test_each_of_its_nodes_loads_and_a_failed_one_is_refused(after_run):
         aiida_gbse.load(stored_results.process("bands", status=450))
     with pytest.raises(aiida_gbse.GbseError, match="has a band structure and no excitons"):
         query.load(after_run)
+
+
+def test_it_is_listed_apart_from_the_results_under_the_same_filters(after_run, chain):
+    orm.Group("with bands").store().add_nodes([after_run, chain, stored_results.process("bands", status=450)])
+
+    def listed(*flags):
+        found = json.loads(command("list", "--group", "with bands", *flags, "--json").stdout)
+        return [[row["pk"] for row in found[key]] for key in ("results", "band_structures")]
+
+    assert listed() == listed("--formula", "NB", "--warning", "orbital basis") == [[chain.pk], [after_run.pk]]
+    assert listed("--gap", "6.9:7.1") == listed("--no-warning", "semilocal") == [[], [after_run.pk]]
+    assert listed("--binding-energy", "0:") == listed("--convergence", "not-checked") == [[chain.pk], []]
+    assert listed("--element", "C") == listed("--dimension", 3) == [[], []]
+    row = command("list", "--group", "with bands", "--gap", "6.9:").stdout.splitlines()[1]
+    assert row.split()[:10] == f"{after_run.pk} bands of hBN 1 BN 2D pbe 7.000 7.000".split()
+
+
+def test_it_is_shown_and_plotted_and_has_no_report(after_run, tmp_path):
+    assert "7.000 eV at K" in command("show", "bands of hBN").stdout
+    assert json.loads(command("show", after_run.pk, "--json").stdout)["uuid"] == after_run.uuid
+    [row] = csv.DictReader(command("show", after_run.uuid, "--csv").stdout.splitlines())
+    assert (row["formula"], float(row["direct_gap_ev"])) == ("BN", pytest.approx(7.0))
+    assert command("plot", after_run.pk, "-f", "csv", "-o", tmp_path).exit_code == 0
+    assert {path.name for path in tmp_path.iterdir()} == {"bands.csv", "dos.csv"}
+    assert "are bands and dos" in command("plot", after_run.pk, "-k", "texture", "-o", tmp_path).stderr
+    assert "the report is of excitons" in command("report", after_run.pk, "-o", tmp_path).stderr
+
+
+def test_a_label_that_a_run_has_too_means_the_run(chain):
+    stored_results.process("bands", label=chain.label)
+    assert query.find_node(chain.label).process_type == chain.process_type
 
 
 @pytest.mark.slow

@@ -30,7 +30,7 @@ _log = logging.getLogger("aiida_gbse")
 
 def load(identifier: int | str | orm.Node) -> Result | Study:
     """The record of a run, convergence, study or excitons node. One with no result is refused, with the cause."""
-    node = identifier if isinstance(identifier, orm.Node) else _find_node(str(identifier))
+    node = identifier if isinstance(identifier, orm.Node) else find_node(str(identifier))
     assert node.pk is not None
     if node.node_type == EXCITONS:
         query = orm.QueryBuilder().append(orm.Node, filters={"id": node.pk}, tag="excitons")
@@ -39,8 +39,8 @@ def load(identifier: int | str | orm.Node) -> Result | Study:
         return runs[min(runs)] if runs else result_of_excitons(node)
     if node.process_type == BANDS:
         raise GbseError(
-            f"WorkChain {node.pk} has a band structure and no excitons. Open it in Python with "
-            f"`aiida_gbse.load({node.pk})`, or run `aiida-gbse bands` again for its files."
+            f"WorkChain {node.pk} has a band structure and no excitons. See it with `aiida-gbse show` or `plot`, or "
+            f"in Python with `aiida_gbse.load({node.pk})`."
         )
     if not isinstance(node, orm.WorkChainNode) or node.process_type not in (RUN, CONVERGENCE, STUDY):
         kind = node.process_label if isinstance(node, orm.ProcessNode) else type(node).__name__
@@ -56,7 +56,7 @@ def load(identifier: int | str | orm.Node) -> Result | Study:
     raise GbseError(f"WorkChain {node.pk} has no result. {cause_of_failure(node)}")
 
 
-def _find_node(identifier: str) -> orm.Node:
+def find_node(identifier: str) -> orm.Node:
     """By pk, then label, then UUID, as a label such as BeF2 could also begin a UUID."""
     if re.fullmatch(r"[0-9]{1,9}", identifier) and (nodes := _nodes({"id": int(identifier)})):
         return nodes[0]
@@ -72,10 +72,14 @@ def _find_node(identifier: str) -> orm.Node:
 
 
 def _labelled(label: str) -> orm.Node | None:
-    """The newest of that label. The runs inside a convergence may share its label, and are passed over."""
+    """The newest of that label. The runs inside a convergence may share its label, and are passed over.
+
+    So is a band structure if anything with excitons has its label, as a run of the same settings file does.
+    """
     nodes = _nodes({"label": label, "process_type": {"in": [RUN, CONVERGENCE, STUDY]}})
     inner = called_by({"process_type": CONVERGENCE})
     nodes = [node for node in nodes if node.pk not in inner] or nodes or _nodes({"label": label, "node_type": EXCITONS})
+    nodes = nodes or _nodes({"label": label, "process_type": BANDS})
     if len(nodes) > 1 and any(node.process_type != STUDY for node in nodes):
         _log.warning("%d calculations are labelled `%s`. This is the newest, %d.", len(nodes), label, nodes[0].pk)
     return nodes[0] if nodes else None

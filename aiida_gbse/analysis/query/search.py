@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cache
 from math import gcd
-from typing import Any, Literal, get_args
+from typing import Any, Literal, Self, get_args
 
 from aiida import orm
 from aiida.common.constants import elements as periodic_table
@@ -70,6 +70,55 @@ class Result:
     basis_added: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Filters:
+    """The filters that results and band structures share. `material` is the part that the database applies."""
+
+    material: list[dict[str, Any]]
+    symbols: set[str]
+    composition: dict[str, int]
+    members: set[int] | None
+    warning: str | None
+    no_warning: str | None
+
+    @classmethod
+    def of(
+        cls,
+        formula: str | None = None,
+        elements: Iterable[str] = (),
+        dimension: int | None = None,
+        functional: str | None = None,
+        group: str | orm.Group | None = None,
+        warning: str | None = None,
+        no_warning: str | None = None,
+    ) -> Self:
+        """From those arguments of `find_results`."""
+        wanted = _composition(formula) if formula is not None else {}
+        symbols = {*wanted, *map(_symbol, [elements] if isinstance(elements, str) else elements)}
+        # The database narrows by the letters, as SQLite cannot look inside a list on every release of AiiDA.
+        material: list[dict[str, Any]] = [{"attributes.formula": {"like": f"%{symbol}%"}} for symbol in symbols]
+        if dimension is not None:
+            material.append({"attributes.dimension": dimension})
+        if functional is not None:
+            material.append({"attributes.functional": {"ilike": escape_for_sql_like(functional)}})
+        return cls(material, symbols, wanted, None if group is None else _members(group), warning, no_warning)
+
+    def keeps(self, formula: str, *pks: int) -> bool:
+        """Whether the formula passes, and one of these nodes is in the group."""
+        composition = _composition(formula)
+        return (
+            self.symbols <= composition.keys()
+            and self.composition in ({}, composition)
+            and (self.members is None or not self.members.isdisjoint(pks))
+        )
+
+    def keeps_warnings(self, warnings: list[str]) -> bool:
+        def has(text: str) -> bool:
+            return any(text.casefold() in sentence.casefold() for sentence in warnings)
+
+        return (self.warning is None or has(self.warning)) and (self.no_warning is None or not has(self.no_warning))
+
+
 def find_results(
     *,
     formula: str | None = None,
@@ -96,38 +145,23 @@ def find_results(
     """
     if convergence not in (None, *get_args(Convergence)):
         raise GbseError(f"`{convergence}` is no state of convergence. Give one of: {', '.join(get_args(Convergence))}.")
-    wanted = _composition(formula) if formula is not None else {}
-    symbols = {*wanted, *map(_symbol, [elements] if isinstance(elements, str) else elements)}
-    # The database narrows by the letters, as SQLite cannot look inside a list on every release of AiiDA.
-    material: list[dict[str, Any]] = [{"attributes.formula": {"like": f"%{symbol}%"}} for symbol in symbols]
-    if dimension is not None:
-        material.append({"attributes.dimension": dimension})
-    if functional is not None:
-        material.append({"attributes.functional": {"ilike": escape_for_sql_like(functional)}})
-    energies = [*_within("direct_gap_ev", gap_ev), *_within("binding_energy_ev", binding_energy_ev)]
-    members = None if group is None else _members(group)
-
+    chosen = Filters.of(formula, elements, dimension, functional, group, warning, no_warning)
+    energies = [*within("direct_gap_ev", gap_ev), *within("binding_energy_ev", binding_energy_ev)]
     hidden = set() if inner else called_by({"process_type": CONVERGENCE})
 
     def passes(result: Result) -> bool:
-        composition = _composition(result.formula)
         return (
             result.pk not in hidden
-            and symbols <= composition.keys()
-            and (not wanted or composition == wanted)
             and convergence in (None, result.convergence)
-            and (members is None or result.pk in members or result.excitons_pk in members)
+            and chosen.keeps(result.formula, result.pk, result.excitons_pk)
         )
-
-    def warns_of(result: Result, text: str) -> bool:
-        return any(text.casefold() in sentence.casefold() for sentence in result.warnings)
 
     kinds = [RUN] * (convergence in (None, "not checked")) + [CONVERGENCE] * (convergence != "not checked")
     found = [
         result
         for kind in kinds
-        for result in _search(kind, {}, material, energies, passes)
-        if (warning is None or warns_of(result, warning)) and (no_warning is None or not warns_of(result, no_warning))
+        for result in _search(kind, {}, chosen.material, energies, passes)
+        if chosen.keeps_warnings(result.warnings)
     ]
     return sorted(found, key=lambda result: (result.created, result.pk))
 
@@ -216,7 +250,7 @@ def _result(
     )
 
 
-def _within(name: str, limits: Range) -> list[dict[str, Any]]:
+def within(name: str, limits: Range) -> list[dict[str, Any]]:
     low, high = limits
     if any(limit != limit for limit in limits) or (low is not None and high is not None and low > high):
         raise GbseError(f"No {name} lies between {low} and {high}. Give two numbers, the lower one first.")

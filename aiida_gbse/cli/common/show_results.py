@@ -70,7 +70,8 @@ def _print_excitons(record: Mapping[str, Any]) -> None:
 def print_time_and_files(record: Mapping[str, Any]) -> None:
     out = console()
     out.print("Time: " + ", ".join(f"{name} {s:.1f} s" for name, s in record["timings_s"].items()), soft_wrap=True)
-    out.print("Saved: " + ", ".join(record["files"].values()), soft_wrap=True)
+    if "files" in record:
+        out.print("Saved: " + ", ".join(record["files"].values()), soft_wrap=True)
 
 
 def _vector(fractional: list[float]) -> str:

@@ -13,9 +13,10 @@ from aiida_gbse.cli.plugin.query import open_existing_profile
 from aiida_gbse.errors import GbseError
 
 if TYPE_CHECKING:
+    from aiida_gbse.analysis.band_structure.record import BandStructure
     from aiida_gbse.analysis.subject import Subject
 
-_KINDS = ("absorption", "bands", "texture", "density", "dispersion", "convergence", "study")
+_KINDS = ("absorption", "bands", "texture", "density", "dispersion", "convergence", "study", "dos")
 _VOLUMES = ("cube", "xsf")
 _FORMATS = ("png", "svg", "pdf", "csv", *_VOLUMES)
 # Any other name is a folder's, dots and all.
@@ -48,8 +49,8 @@ def plot(
 ) -> None:
     """Draw a result, and save the numbers behind each picture.
 
-    TARGET is a folder of results, or the pk, UUID or label of a run, convergence or study. --kind, --format and
-    --level may be repeated. The formats cube and xsf are for the density.
+    TARGET is a folder of results, or the pk, UUID or label of a run, convergence, study or band structure. --kind,
+    --format and --level may be repeated. The formats cube and xsf are for the density.
     """
     with refusing():
         if not all(map(math.isfinite, (*(range_ev or ()), *(hole or ()), reach or 0))):
@@ -73,11 +74,20 @@ def plot(
             if "density" not in kinds:
                 raise GbseError("--hole, --reach, cube and xsf are for the density. Add --kind density.")
 
+        from aiida_gbse.analysis.band_structure.gallery import asked_band_plots
+        from aiida_gbse.analysis.band_structure.record import BandStructure
         from aiida_gbse.analysis.gallery import Choices, asked_plots
 
         subject, default = _load(target, profile, "plots")
         choices = Choices("triplet" if triplets else "singlet", levels, range_ev, hole, reach)
-        for made in asked_plots(subject, tuple(dict.fromkeys(kinds)), choices):
+        kinds = tuple(dict.fromkeys(kinds))
+        if isinstance(subject, BandStructure):
+            plots = asked_band_plots(subject, kinds, choices)
+        elif "dos" in kinds:
+            raise GbseError("The density of states is of a band structure. Give its bands.json, or its pk.")
+        else:
+            plots = asked_plots(subject, kinds, choices)
+        for made in plots:
             for form in formats:
                 if saved := made.density if form in _VOLUMES else made.picture:
                     _spare(target, path := file or (output or default) / f"{made.name}.{form}")
@@ -104,9 +114,12 @@ def report(target: str, output: Path | None, profile: str | None) -> None:
         if output and not output.is_dir() and output.suffix.lower() not in ("", ".html", ".htm"):
             raise GbseError(f"The report is an HTML page. Give -o a name that ends in .html, not {output.name}.")
 
+        from aiida_gbse.analysis.band_structure.record import BandStructure
         from aiida_gbse.analysis.report import write_report
 
         subject, path = _load(target, profile, "report.html")
+        if isinstance(subject, BandStructure):
+            raise GbseError(f"{target} is a band structure, and the report is of excitons. Use `aiida-gbse plot`.")
         if output:
             path = output / "report.html" if output.is_dir() or not output.suffix else output
         _spare(target, path)
@@ -114,33 +127,42 @@ def report(target: str, output: Path | None, profile: str | None) -> None:
     click.echo(path)
 
 
-def _load(target: str, profile: str | None, name: str) -> tuple["Subject", Path]:
+def _load(target: str, profile: str | None, name: str) -> tuple["Subject | BandStructure", Path]:
     """The subject, and where its output goes by default. A path that exists comes before a label."""
     path = Path(target)
     if target and os.path.exists(path):
+        from aiida_gbse.analysis.band_structure.record import band_structure_at, is_band_structure
         from aiida_gbse.analysis.subject import from_path
 
-        return from_path(path), (path if path.is_dir() else path.parent) / name
+        found = band_structure_at(path) if is_band_structure(path) else from_path(path)
+        return found, (path if path.is_dir() else path.parent) / name
 
     try:
         open_existing_profile(profile)
     except GbseError as error:
         raise GbseError(f"There is no folder `{target}`, so it was taken for a node. {error}") from None
 
+    from aiida_gbse.analysis.query import find_node
+    from aiida_gbse.analysis.query.band_structure import band_structure_of
     from aiida_gbse.analysis.query.node_subject import from_node
 
-    subject = from_node(target)
+    node = find_node(target)
+    if (bands := band_structure_of(node)) is not None:
+        return bands, Path(f"gbse-{node.pk}-{name}")
+    subject = from_node(node)
     return subject, Path(f"gbse-{subject.provenance['Node']}-{name}")
 
 
 def _spare(target: str, output: Path) -> None:
     """Refuse to write over the files that the result is read from."""
+    from aiida_gbse.analysis.band_structure.record import BANDS_FILE, BANDS_RECORD
     from aiida_gbse.analysis.subject import EXCITONS_FILE, RESULT_FILE
     from aiida_gbse.pipeline.own_inputs import refuse_overwriting
 
     if target and os.path.exists(path := Path(target)):
         folder = path if path.is_dir() else path.parent
         inputs = {"the result": path, "its excitons": folder / EXCITONS_FILE, "its record": folder / RESULT_FILE}
+        inputs |= {"its band structure": folder / BANDS_FILE, "the record of its bands": folder / BANDS_RECORD}
         refuse_overwriting([output], inputs)
 
 

@@ -69,12 +69,14 @@ def list_results(
     gap: tuple | None,
     binding_energy: tuple | None,
     convergence: Any,
+    inner: bool,
     **filters: Any,
 ) -> None:
-    """List the results that pass every filter given, oldest first."""
+    """List the results that pass every filter given, oldest first, and then the band structures that do."""
     with refusing():
         form = output_format(as_json, as_csv)
         open_existing_profile(profile)
+        from aiida_gbse.analysis.query.band_search import find_band_structures
         from aiida_gbse.analysis.query.search import find_results
         from aiida_gbse.cli.plugin.query_tables import print_results
 
@@ -82,9 +84,11 @@ def list_results(
             gap_ev=gap or (None, None),
             binding_energy_ev=binding_energy or (None, None),
             convergence=convergence and convergence.replace("-", " "),
+            inner=inner,
             **filters,
         )
-        print_results(results, form)
+        bands = [] if binding_energy or convergence else find_band_structures(gap or (None, None), **filters)
+        print_results(results, form, bands)
 
 
 @click.command()
@@ -93,18 +97,29 @@ def list_results(
 @options.as_json
 @as_csv
 def show(identifier: str, profile: str | None, as_json: bool, as_csv: bool) -> None:
-    """Show a result with its structure, basis, codes and cost, or a study's table.
+    """Show a result with its structure, basis, codes and cost, a study's table, or a band structure.
 
-    ID is the pk, UUID or label of a run, a convergence, a study or an excitons node.
+    ID is the pk, UUID or label of a run, a convergence, a study, an excitons node or a band structure.
     """
     with refusing():
         form = output_format(as_json, as_csv)
         open_existing_profile(profile)
-        from aiida_gbse.analysis.query import Study, load, trace
+        from aiida_gbse.analysis.query import Study, find_node, load, trace
+        from aiida_gbse.analysis.query.band_search import band_row
+        from aiida_gbse.analysis.query.band_structure import band_structure_of
+        from aiida_gbse.cli.common.show_bands import show_bands
         from aiida_gbse.cli.plugin.query_details import print_trace
-        from aiida_gbse.cli.plugin.query_tables import print_results, print_study
+        from aiida_gbse.cli.plugin.query_tables import print_csv, print_results, print_study
 
-        record = load(identifier)
+        node = find_node(identifier)
+        if (bands := band_structure_of(node)) is not None:
+            if as_csv:
+                row = band_row(bands.record(), node.ctime)
+                print_csv(list(row), [row])
+            else:
+                show_bands(bands.record(), as_json)
+            return
+        record = load(node)
         if isinstance(record, Study):
             print_study(record, form)
         elif as_csv:

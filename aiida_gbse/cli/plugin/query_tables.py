@@ -21,22 +21,42 @@ _HEADINGS = (
     *(">warnings", "formula", "dim", "functional", "k grid", "screening"),
     *(">gap", ">singlet", ">binding", ">error", ">basis", "convergence"),
 )
+_BASIS_LEGEND = "basis: its error against plane waves, with + if functions were added."
 _LEGEND = (
     "Energies in eV. gap: the direct gap, scissor included. screening: the mean over the periodic directions. "
-    "basis: its error against plane waves, with + if functions were added."
+    + _BASIS_LEGEND
 )
 
 
-def print_results(results: Sequence[Result], form: str) -> None:
+def print_results(results: Sequence[Result], form: str, bands: Sequence[dict[str, Any]] = ()) -> None:
+    """`bands` are the rows of band structures. They have other columns, so a CSV leaves them out."""
     if form == "json":
-        click.echo(json.dumps({"results": [as_record(result) for result in results]}))
+        click.echo(json.dumps({"results": [as_record(result) for result in results], "band_structures": bands}))
     elif form == "csv":
-        _print_csv(_RESULT_KEYS, map(vars, results))
-    elif results:
-        rows = [(str(result.pk), result.label, *_cells(result)) for result in results]
-        click.echo(f"{text_table(('>pk', 'label', *_HEADINGS), rows)}\n\nResults: {len(results)}. {_LEGEND}")
+        print_csv(_RESULT_KEYS, map(vars, results))
     else:
-        click.echo("No results.")
+        tables = [_results_text(results)] if results else []
+        tables += [_bands_text(bands)] if bands else []
+        click.echo("\n\n".join(tables) or "No results.")
+
+
+def _results_text(results: Sequence[Result]) -> str:
+    rows = [(str(result.pk), result.label, *_cells(result)) for result in results]
+    return f"{text_table(('>pk', 'label', *_HEADINGS), rows)}\n\nResults: {len(results)}. {_LEGEND}"
+
+
+def _bands_text(bands: Sequence[dict[str, Any]]) -> str:
+    rows = [
+        (
+            *(str(row["pk"]), row["label"], str(len(row["warnings"])), row["formula"], f"{row['dimension']}D"),
+            *(row["functional"] or "", f"{row['direct_gap_ev']:.3f}", f"{row['indirect_gap_ev']:.3f}"),
+            _basis_cell(row["basis_error_ev"], row["basis_added"]),
+        )
+        for row in bands
+    ]
+    headings = (">pk", "label", ">warnings", "formula", "dim", "functional", ">direct", ">indirect", ">basis")
+    legend = f"Gaps in eV, scissor included. {_BASIS_LEGEND}"
+    return f"{text_table(headings, rows)}\n\nBand structures: {len(bands)}. {legend}"
 
 
 def print_study(study: "Study", form: str) -> None:
@@ -47,7 +67,7 @@ def print_study(study: "Study", form: str) -> None:
         click.echo(json.dumps({**facts, "core_hours": cost, "materials": records}, indent=1))
         return
     if form == "csv":
-        _print_csv([*_MATERIAL_KEYS, *_RESULT_KEYS], records)
+        print_csv([*_MATERIAL_KEYS, *_RESULT_KEYS], records)
         return
     rows = [
         (m.name, str(m.pk or ""), m.status + "*" * m.is_reused, f"{m.core_hours:.3f}", *_cells(m.result))
@@ -110,9 +130,13 @@ def _cells(result: Result | None) -> tuple[str, ...]:
         "x".join(map(str, result.kgrid)),
         response_cell(vars(result)),
         *("" if energy is None else f"{energy:.3f}" for energy in energies),
-        ("" if result.basis_error_ev is None else f"{result.basis_error_ev:z.3f}") + "+" * bool(result.basis_added),
+        _basis_cell(result.basis_error_ev, result.basis_added),
         ", ".join([result.convergence, *departures(result)]),
     )
+
+
+def _basis_cell(error_ev: float | None, added: Sequence[str]) -> str:
+    return ("" if error_ev is None else f"{error_ev:z.3f}") + "+" * bool(added)
 
 
 def _material_record(material: "Material", fields_of: Callable[[Result], dict[str, Any]]) -> dict[str, Any]:
@@ -120,6 +144,6 @@ def _material_record(material: "Material", fields_of: Callable[[Result], dict[st
     return {key: getattr(material, key) for key in _MATERIAL_KEYS} | result
 
 
-def _print_csv(keys: Sequence[str], records: Iterable[dict[str, Any]]) -> None:
+def print_csv(keys: Sequence[str], records: Iterable[dict[str, Any]]) -> None:
     rows = ([record[key] for key in keys] for record in records)
     click.echo(csv_bytes(keys, rows, quote_text=True), nl=False)
