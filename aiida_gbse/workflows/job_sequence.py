@@ -26,6 +26,7 @@ from aiida_gbse.workflows.inputs.reuse import reuse_problem
 from aiida_gbse.workflows.jobs import caching
 from aiida_gbse.workflows.jobs.cleaning import clean_below
 from aiida_gbse.workflows.jobs.limits import estimate_limits
+from aiida_gbse.workflows.jobs.scf_limits import estimate_scf_limits
 from aiida_gbse.workflows.restart import RestartWorkChain, attempts, failure_message
 
 _SOURCES: dict[str, type[CalcJob]] = {
@@ -139,6 +140,18 @@ class JobSequenceWorkChain(PatientWorkChain):
     def _restart_inputs(self, name: str, job: dict[str, Any]) -> dict[str, Any]:
         inputs = {port: self.inputs[port] for port in ("max_iterations", "handler_overrides") if port in self.inputs}
         inputs |= {"calculation": orm.Str(self._JOBS[name].build_process_type().partition(":")[2]), "job": job}
+        limits = self._scf_limits(job) if name == "scf" else self._stage_limits(name)
+        return inputs | ({"limits": orm.Dict(limits)} if limits else {})
+
+    def _scf_limits(self, job: Mapping[str, Any]) -> dict[str, int]:
+        try:
+            return estimate_scf_limits(job)
+        except GbseError as error:
+            # The job will say so, under its own exit code.
+            self.report(f"scf: it gets the queue's own limits, as there is no estimate: {error}")
+            return {}
+
+    def _stage_limits(self, name: str) -> dict[str, int]:
         if name in PIPELINE and self.ctx.limits is None:
             try:
                 self.ctx.limits = estimate_limits(self.inputs, self.ctx.nodes["mean_field"])
@@ -146,7 +159,7 @@ class JobSequenceWorkChain(PatientWorkChain):
                 # The stage whose settings are at fault will say so, under its own exit code.
                 self.report(f"the jobs get the queue's own limits, as there is no estimate: {error}")
                 self.ctx.limits = {}
-        return inputs | ({"limits": orm.Dict(self.ctx.limits[name])} if name in (self.ctx.limits or ()) else {})
+        return (self.ctx.limits or {}).get(name, {})
 
     def inspect_job(self) -> ExitCode | None:
         name = self.ctx.jobs.pop(0)

@@ -11,6 +11,7 @@ from aiida.plugins.entry_point import get_entry_point_names
 
 from aiida_gbse.calculations.exit_codes import FAILURES
 from aiida_gbse.calculations.job_resources import LAYOUT, has_queue, job_shape
+from aiida_gbse.calculations.mean_field import MeanFieldCalculation
 from aiida_gbse.workflows.jobs import caching, scf_remedies
 from aiida_gbse.workflows.jobs.limits import LONGEST_S, MEMORY, WALLTIME
 
@@ -162,6 +163,8 @@ class RestartWorkChain(BaseRestartWorkChain):
         return f"with {self._options[MEMORY] * 1024 / 1e9:.3g} GB"
 
     def _ask_more_machines(self, job: orm.CalcJobNode) -> str | None:
+        if issubclass(self.process_class, MeanFieldCalculation):
+            return None  # It runs on one rank, however many there are.
         assert job.computer is not None
         resources, layout = self._options["resources"], self._options.get(LAYOUT, {})
         shape = job_shape(job.inputs.code, job.computer, self._options)

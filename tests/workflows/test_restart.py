@@ -17,9 +17,13 @@ from aiida_gbse.calculations.exit_codes import FAILURES
 from aiida_gbse.calculations.job_resources import job_shape
 from aiida_gbse.cli.plugin.runner import LocalRunner
 from aiida_gbse.meanfield.crystal_files.deck import parse_deck
+from aiida_gbse.meanfield.scf import cycles
+from aiida_gbse.meanfield.scf.run import SAFE_OVERLAP
 from aiida_gbse.workflows import BseWorkChain
+from aiida_gbse.workflows.jobs import scf_remedies
 from aiida_gbse.workflows.jobs.limits import MEMORY, WALLTIME, estimate_limits
 from aiida_gbse.workflows.jobs.resources import with_resources
+from aiida_gbse.workflows.jobs.scf_limits import estimate_scf_limits
 from aiida_gbse.workflows.restart import RestartWorkChain, attempts
 
 pytestmark = pytest.mark.usefixtures("code")
@@ -156,6 +160,46 @@ def test_limits_follow_the_size_of_the_run_and_only_a_queue_gets_any(chain, code
     assert small["solve"][WALLTIME] < large["solve"][WALLTIME]
     assert small["integrals"] == large["integrals"]
     assert limits(code, 6) == limits(queue_code, 6, **{MEMORY: GB, WALLTIME: 60}) == {}
+
+
+def test_the_scf_asks_a_queue_for_its_estimate_where_that_is_whole_and_quick(code, queue_code, structure):
+    def limits(code, structure=structure, options=None, **scf):
+        builder = BseWorkChain.get_builder_from_protocol(code, structure, "fast", {"mean_field": scf}, options)
+        return estimate_scf_limits(builder._inputs(prune=True)["scf"] | {"structure": structure})
+
+    small, large = limits(queue_code, **TINY_SCF), limits(queue_code, **TINY_SCF | {"kgrid": [60, 60], "cutoff": 3000})
+    assert small[MEMORY] == pytest.approx(1e9 / 1024, abs=1) and small[MEMORY] < large[MEMORY] <= 8 * GB
+    assert 600 < small[WALLTIME] < large[WALLTIME]
+    many_atoms = orm.StructureData(ase=structure.get_ase().repeat((3, 3, 1)))
+    assert limits(queue_code, many_atoms) == limits(queue_code, **TINY_SCF, functional="pbe0") == {}
+    assert limits(code) == limits(queue_code, options={MEMORY: GB, WALLTIME: 60}) == {}
+
+
+@pytest.mark.parametrize(("cutoff", "ports"), [(1000, {MEMORY, WALLTIME}), (50, set())], ids=["estimated", "refused"])
+def test_a_chain_hands_the_scf_its_limits(cutoff, ports, queue_code, structure, monkeypatch):
+    overrides, submitted = {"mean_field": TINY_SCF | {"cutoff": cutoff}}, {}
+    builder = BseWorkChain.get_builder_from_protocol(queue_code, structure, "fast", overrides)
+    process = LocalRunner().instantiate_process(builder)
+    monkeypatch.setattr(process, "submit", lambda _, **inputs: submitted.update(inputs) or process.node)
+    process.plan()
+    process.run_job()
+    assert submitted["calculation"] == "gbse.pyscf" and set(submitted.get("limits", {}).keys()) == ports
+
+
+def test_an_scf_that_does_not_fit_says_so_and_gets_more_memory_but_no_more_machines(
+    run_quickly, jobs, code, queue_code
+):
+    node = run_quickly(restart_of(jobs["scf"], code, {"resources": {"num_machines": 1}, MEMORY: GB // 4}))
+    assert [job.exit_status for job in attempts(node)] == [FAILURES["out_of_memory"].status]
+    assert "The SCF needs about" in node.exit_message and "but it has 0.268 GB" in node.exit_message
+    queued = restart_of(jobs["scf"], queue_code, TWO_RANKS, limits=orm.Dict({MEMORY: 3 * GB}))
+    assert [options[MEMORY] / GB for options in retries(queued, FAILURES["out_of_memory"].status)] == [6, 8]
+
+
+def test_the_remedies_follow_the_scfs_own_defaults(jobs):
+    patient = scf_remedies.more_patient(jobs["scf"])
+    assert (patient["max_cycles"], patient["mixing"]) == (2 * cycles.MAX_CYCLES, cycles._MIXING / 2)
+    assert scf_remedies.less_dependent(jobs["scf"], 0)["overlap_cutoff"] == SAFE_OVERLAP
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from typing import Any
 from aiida import orm
 
 from aiida_gbse.bands.mean_field_file import load_mean_field
-from aiida_gbse.calculations.job_resources import has_queue, job_shape
+from aiida_gbse.calculations.job_resources import has_queue, job_shape, memory_per_machine_kb
 from aiida_gbse.data import BasisSetData, MeanFieldData
 from aiida_gbse.engine.registry import STAGES
 from aiida_gbse.engine.resources.estimate import estimate
@@ -30,13 +30,35 @@ def computer_of(job: Mapping[str, Any]) -> orm.Computer:
     return job["code"].computer or job["metadata"]["computer"]
 
 
+def wants_limits(job: Mapping[str, Any]) -> bool:
+    """Whether a job with these inputs runs in a queue, and was not given both limits."""
+    return has_queue(computer_of(job)) and not {MEMORY, WALLTIME} <= set(job["metadata"]["options"])
+
+
+def room_per_machine(job: Mapping[str, Any]) -> float:
+    """The most bytes that a job in a queue can have on each machine."""
+    machines, ranks, threads = job_shape(job["code"], computer_of(job), job["metadata"]["options"])
+    assert threads is not None
+    most_kb = _most_kb(job)
+    return 1024 * most_kb if most_kb else max(_BYTES_PER_MACHINE, _BYTES_PER_CORE * threads * ranks / machines)
+
+
+def limits_of(job: Mapping[str, Any], bytes_per_machine: float, time_s: float) -> dict[str, int]:
+    """Both limits, for a job that is to have this memory and is estimated to take this time."""
+    memory_kb = ceil(max(_LEAST_BYTES, bytes_per_machine) / 1024)
+    return {
+        MEMORY: min(memory_kb, _most_kb(job) or memory_kb),
+        WALLTIME: min(60 * ceil((_TIME_MARGIN * time_s + _START_UP_S) / 60), LONGEST_S),
+    }
+
+
+def _most_kb(job: Mapping[str, Any]) -> int | None:
+    return memory_per_machine_kb(computer_of(job), job["metadata"]["options"])
+
+
 def estimate_limits(inputs: Mapping[str, Any], mean_field: MeanFieldData) -> dict[str, dict[str, int]]:
     """Both limits, for each stage of a WorkChain that runs in a queue and was not given both."""
-    wanting = [
-        name
-        for name in stages_given(inputs)
-        if has_queue(computer_of(inputs[name])) and not {MEMORY, WALLTIME} <= set(inputs[name]["metadata"]["options"])
-    ]
+    wanting = [name for name in stages_given(inputs) if wants_limits(inputs[name])]
     if not wanting:
         return {}
     with mean_field.as_path() as path:
@@ -50,15 +72,9 @@ def estimate_limits(inputs: Mapping[str, Any], mean_field: MeanFieldData) -> dic
 
     limits = {}
     for name in wanting:
-        computer, options = computer_of(inputs[name]), inputs[name]["metadata"]["options"]
-        machines, ranks, threads = job_shape(inputs[name]["code"], computer, options)
+        job = inputs[name]
+        machines, ranks, threads = job_shape(job["code"], computer_of(job), job["metadata"]["options"])
         assert threads is not None
-        most_kb = options.get(MEMORY) or computer.get_default_memory_per_machine()
-        room = 1024 * most_kb if most_kb else max(_BYTES_PER_MACHINE, _BYTES_PER_CORE * threads * ranks / machines)
-        cost = costs(PlannedContext(threads, room * machines / ranks, ranks=ranks))[name]
-        memory_kb = ceil(max(_LEAST_BYTES, STAGES[name].memory_margin * 1e9 * cost["memory_gb"] / machines) / 1024)
-        limits[name] = {
-            MEMORY: min(memory_kb, most_kb or memory_kb),
-            WALLTIME: min(60 * ceil((_TIME_MARGIN * cost["time_s"] + _START_UP_S) / 60), LONGEST_S),
-        }
+        cost = costs(PlannedContext(threads, room_per_machine(job) * machines / ranks, ranks=ranks))[name]
+        limits[name] = limits_of(job, STAGES[name].memory_margin * 1e9 * cost["memory_gb"] / machines, cost["time_s"])
     return limits
