@@ -13,6 +13,8 @@ PYTHONPATH="$here/../support" python "$here/sample_mean_field.py" mean_field.h5
 gbse run run.toml -o run
 gbse survey survey.json run/integrals.h5 -o run/survey.h5
 cp run/{mean_field,integrals,screening,kernel,excitons,survey}.h5 run/result.json run.toml h2.aux "$target"
+gbse bands run.toml -o run
+cp run/{band_structure.h5,bands.json} "$target"
 
 aiida-gbse study study.toml
 aiida-gbse show samples --json > "$target/study.json"

@@ -7,10 +7,12 @@ import sys
 from pathlib import Path
 
 import h5py
+import numpy as np
 import pytest
 from as_a_user import attempt, succeed, the_refusal
 from click.testing import CliRunner
 
+import aiida_gbse
 from aiida_gbse import formats
 from aiida_gbse.analysis.subject import from_path
 from aiida_gbse.bands.mean_field_file import load_mean_field, save_mean_field
@@ -121,6 +123,26 @@ def test_a_result_gives_its_report_with_every_plot(version, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     first_singlet_ev = stored_json(version, "result.json")["singlet_ev"][0]
     assert page.count("<img") == 5 and "H2 chain" in page and f"{first_singlet_ev:.3f}" in page
+
+
+@pytest.mark.parametrize("version", VERSIONS[1:])
+def test_a_band_structure_opens_with_its_record_is_plotted_and_is_reused(version, tmp_path):
+    folder, stored = shutil.copytree(SAMPLES / version, tmp_path / "run"), stored_json(version, "bands.json")
+    bands, file = aiida_gbse.load(folder / "bands.json"), folder / "band_structure.h5"
+    assert (bands.label, bands.identity) == ("H2 chain", stored["identity"])
+    assert bands.direct_gap_ev == pytest.approx(stored_json(version, "result.json")["direct_gap_ev"])
+    assert json.loads(gbse("inspect", file, "--json").stdout)["kind"] == "band_structure"
+
+    succeed("aiida-gbse", "plot", "run/bands.json", "-f", "csv", "-o", "plots", cwd=tmp_path)
+    path, dos = (np.genfromtxt(tmp_path / f"plots/{name}.csv", delimiter=",", names=True) for name in ("bands", "dos"))
+    assert (path["band2_ev"] - path["band1_ev"]).min() == pytest.approx(stored["direct_gap_ev"], abs=1e-3)
+    assert dos["states_per_ev"][dos["energy_ev"] < 0.5].sum() * np.diff(dos["energy_ev"])[0] == pytest.approx(
+        2, abs=1e-3
+    )
+
+    done = gbse("band-structure", folder / "run.toml", folder / "mean_field.h5", "-o", file, "--threads", 1)
+    assert done.exit_code == 0, done.output
+    assert file.read_bytes() == (SAMPLES / version / file.name).read_bytes(), "The stage was run again."
 
 
 @pytest.mark.parametrize("version", VERSIONS)
