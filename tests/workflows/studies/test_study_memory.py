@@ -19,7 +19,7 @@ from aiida_gbse.workflows.study import StudyWorkChain
 INPUTS = Path(__file__).parents[2] / "stored" / "samples" / "inputs"
 ONE_CORE = {"resources": {"num_machines": 1, "num_mpiprocs_per_machine": 1, "num_cores_per_mpiproc": 1}}
 STUDY = """
-mean_field.basis = "gth-dzvp"
+mean_field = {{ basis = "gth-dzvp", kgrid = [2], cutoff = 900 }}
 fitting.basis = "h2.aux"
 screening.kgrid = [4]
 excitons.kgrid = [4]
@@ -62,6 +62,11 @@ def test_what_does_not_fit_in_the_jobs_memory_has_its_cause_and_the_others_their
     small = next(one for one in StudyFile.load(file).candidates() if one.settings.label == "small")
     assert plan["small"]["memory_gb"] == estimate_run(small.settings, ParallelContext(1, 0.512e9))["memory_gb"]
     assert plan["memory_gb"] == 0.512
+
+
+def test_the_scf_must_fit_too(code, file):
+    file.write_text(file.read_text().replace("cutoff = 900", "cutoff = 3000"))
+    assert "The mean_field stage needs about" in planned(code, file, max_memory_kb=500_000)["small"]["cause"]
 
 
 def test_with_no_limit_given_it_is_this_machine_s_free_memory(code, file, monkeypatch):
