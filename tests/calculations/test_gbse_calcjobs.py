@@ -174,7 +174,7 @@ def test_a_name_a_label_and_a_warning_stay_text_in_the_job_script(jobs, code, ru
     builder.code, builder.parameters = code, orm.Dict({"warnings": [f"{text}\ntouch ran"]})
     builder.metadata = {"label": text, "options": {"resources": {"num_machines": 1}}}
     job = run_quickly(builder)
-    assert job.outputs.mean_field.warnings[-1] == f"{text}\ntouch ran"
+    assert job.outputs.mean_field.warnings[0] == f"{text}\ntouch ran"
     assert "ran" not in job.outputs.remote_folder.listdir()
 
 

@@ -101,7 +101,7 @@ def test_a_stage_refuses_another_algorithm_version(first_run, tmp_path):
 def test_under_mpiexec_only_one_rank_prints(first_result, tmp_path):
     done = succeed("mpiexec", "-n", 2, BIN / "gbse", "run", write_settings(tmp_path), "-o", "o", "--json", cwd=tmp_path)
     assert json.loads(done.stdout)["singlet_ev"] == pytest.approx(first_result["singlet_ev"], abs=1e-4)
-    assert done.stderr.count("SCF cycle 1:") == 1
+    assert done.stderr.count("SCF of BN") == done.stderr.count("does not run on MPI ranks") == 1
 
 
 def test_estimate_runs_no_scf(tmp_path):

@@ -28,7 +28,7 @@ excitons = { kgrid = [4], states = 2 }
 def folder(tmp_path, monkeypatch):
     """The working directory, with the files of a run of a chain of H2 and other names for some of them."""
     monkeypatch.chdir(tmp_path)
-    for file in (*(SAMPLES / "1").glob("*.h5"), *(SAMPLES / "inputs").iterdir()):
+    for file in (*(SAMPLES / "1").glob("*.h5"), *(SAMPLES / "inputs").glob("*.*")):
         shutil.copy(file, tmp_path)
     Path("s.toml").write_text(SETTINGS)
     Path("wrong.toml").write_text(SETTINGS + "no_such_key = 1")
