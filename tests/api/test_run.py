@@ -9,6 +9,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tomllib
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -16,6 +17,7 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pytest
+import tomli_w
 from as_a_user import BIN, succeed
 from ase import Atoms
 from ase.build import graphene
@@ -33,6 +35,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::aiida_gbse.errors.GbseWarning")
 SAMPLES = Path(__file__).parents[1] / "stored" / "samples"
 FILE, MEAN_FIELD = SAMPLES / "inputs/run.toml", SAMPLES / "1/mean_field.h5"
 FROZEN = json.loads((SAMPLES / "1/result.json").read_text())
+CHEAP_SCF = {"basis": "gth-szv", "kgrid": [2], "cutoff": 600}
 TABLES = {
     "protocol": "fast",
     "fitting": {"basis": SAMPLES / "inputs/h2.aux"},
@@ -65,14 +68,17 @@ def from_atoms(tmp_path_factory):
     folder, atoms = tmp_path_factory.mktemp("api") / "h2", h2()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = aiida_gbse.run(atoms, folder, mean_field={"basis": "gth-szv"}, threads=1, **TABLES)
+        result = aiida_gbse.run(atoms, folder, mean_field=CHEAP_SCF, threads=1, **TABLES)
     assert atoms == h2() and not atoms.info
     return result, folder, [one for one in caught if one.category is aiida_gbse.GbseWarning]
 
 
 def test_atoms_give_the_energies_the_files_and_the_warnings_of_the_command(from_atoms, tmp_path):
     result, folder, caught = from_atoms
-    record = json.loads(succeed("gbse", "run", FILE, "-o", "out", "--json", cwd=tmp_path).stdout)
+    file = shutil.copytree(FILE.parent, tmp_path / "inputs") / FILE.name
+    tables = tomllib.loads(file.read_text())
+    file.write_text(tomli_w.dumps(tables | {"mean_field": tables["mean_field"] | CHEAP_SCF}))
+    record = json.loads(succeed("gbse", "run", file, "-o", "out", "--json", cwd=tmp_path).stdout)
     for key in "singlet_ev", "triplet_ev", "direct_gap_ev", "binding_energy_ev":
         assert getattr(result, key) == pytest.approx(record[key], abs=1e-6)
     assert json.loads((folder / "result.json").read_text()).keys() == record.keys()
@@ -98,7 +104,7 @@ def test_a_second_run_from_a_thread_redoes_only_what_changed_and_leaves_the_proc
     monkeypatch.setattr(pipeline, "run_pipeline", watched)
     with threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as pool:
         before = state_of_the_process(), blas_threads()
-        more = {"mean_field": {"basis": "gth-szv"}, "absorption": {"enabled": False}}
+        more = {"mean_field": CHEAP_SCF, "absorption": {"enabled": False}}
         second = pool.submit(aiida_gbse.run, h2(), str(folder), **TABLES, **more).result()
         assert (state_of_the_process(), blas_threads()) == before
         with threadpool_limits(1, "blas"):

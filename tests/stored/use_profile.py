@@ -166,7 +166,10 @@ def without_aiida():
         "files of a repeated gbse run",
         [f.name for f, old in zip(files, before, strict=True) if f.read_bytes() != old],
     )
-    yield "new gbse run", answer(gbse, "run", "run.toml", "-o", "anew")
+    # Only the keys of what follows are compared, so the cheapest SCF serves.
+    cheap = Path("run.toml").read_text().replace("[mean_field]", "[mean_field]\nkgrid = [2]\ncutoff = 600")
+    Path("cheap.toml").write_text(cheap)
+    yield "new gbse run", answer(gbse, "run", "cheap.toml", "-o", "anew")
     yield "new result.json", json.loads(Path("anew/result.json").read_text())
     yield "gbse estimate", answer(gbse, "estimate", "run.toml")
     command(gbse, "survey", "survey.json", "anew/integrals.h5", "-o", "anew/survey.h5")

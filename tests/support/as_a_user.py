@@ -13,7 +13,8 @@ BIN = Path(sysconfig.get_path("scripts"))
 HBN = Path(__file__).parents[2] / "examples" / "hbn.extxyz"
 # For `start`: the command does its own imports, and is not forked from a process that has done them.
 COLD = {"GBSE_FORK_SERVER": ""}
-TINY_SCF = {"basis": "SZV-MOLOPT-SR-GTH", "kgrid": [3, 3]}
+# The cutoff is the least that is not warned of.
+TINY_SCF = {"basis": "SZV-MOLOPT-SR-GTH", "kgrid": [3, 3], "cutoff": 1000}
 TINY_BSE = {"screening": {"kgrid": [3, 3]}, "excitons": {"kgrid": [6, 6], "valence": 2, "conduction": 1, "states": 4}}
 
 

@@ -12,7 +12,7 @@ from as_a_user import BIN, HBN, attempt, start, succeed, the_refusal
 STUDY = """
 label = "tiny"
 protocol = "fast"
-mean_field = { source = "pyscf", basis = "SZV-MOLOPT-SR-GTH" }
+mean_field = { source = "pyscf", basis = "SZV-MOLOPT-SR-GTH", cutoff = 1000 }
 
 [study]
 structures = "cells"

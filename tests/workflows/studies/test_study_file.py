@@ -99,7 +99,9 @@ def test_a_bad_file_fails_only_its_own_material(code, write, tmp_path):
 
 def test_the_key_changes_with_what_the_result_depends_on_and_nothing_else(code, write, tmp_path):
     def key(more="", name="a", **options):
-        return plan(code, write(f'study.structures = "{name}.xyz"\n{more}'), **options)[0][name]["key"]
+        # Each plan estimates its memory, which is quick in a small basis.
+        text = f'study.structures = "{name}.xyz"\nmean_field.basis = "gth-szv"\n{more}'
+        return plan(code, write(text), **options)[0][name]["key"]
 
     write("", "a.xyz", "renamed.xyz")
     (tmp_path / "moved.xyz").write_text(HBN.read_text().replace("2.504", "2.505"))
