@@ -5,9 +5,11 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
+import tomli_w
 from as_a_user import BIN, COLD, attempt, succeed, the_refusal
 
 from aiida_gbse.runtime import hdf5
@@ -30,7 +32,11 @@ def require(is_there, reason):
 
 @pytest.fixture
 def inputs(tmp_path):
-    return shutil.copytree(SAMPLES / "inputs", tmp_path / "inputs")
+    """The samples' inputs, with `stored.toml`: their run, from the mean field that gave SERIAL_EV."""
+    folder = shutil.copytree(SAMPLES / "inputs", tmp_path / "inputs")
+    stored = {"mean_field": {"source": "file", "path": str(SAMPLES / "1/mean_field.h5")}}
+    (folder / "stored.toml").write_text(tomli_w.dumps(tomllib.loads((folder / "run.toml").read_text()) | stored))
+    return folder
 
 
 @pytest.fixture
@@ -44,7 +50,7 @@ def open_mpi(tmp_path):
 
 
 def test_two_ranks_of_open_mpi_give_the_serial_result(open_mpi, inputs):
-    done = open_mpi("-n", 2, BIN / "gbse", "run", inputs / "run.toml", "-o", "out", "--json")
+    done = open_mpi("-n", 2, BIN / "gbse", "run", inputs / "stored.toml", "-o", "out", "--json")
     result = json.loads(done.stdout)
     assert (result["ranks"], result["threads"]) == (2, len(os.sched_getaffinity(0)) // 2)
     assert result["singlet_ev"] == pytest.approx(SERIAL_EV, abs=1e-4)
@@ -94,11 +100,11 @@ def test_a_whole_run_needs_no_locks(inputs, tmp_path):
     )
     # HDF5 itself forgives ENOSYS, but not ENOLCK.
     no_locks = COLD | {"LD_PRELOAD": str(tmp_path / "no.so"), "LOCK_ERRNO": "37"}
-    result = json.loads(succeed("gbse", "run", "run.toml", "-o", "out", "--json", cwd=inputs, **no_locks).stdout)
+    result = json.loads(succeed("gbse", "run", "stored.toml", "-o", "out", "--json", cwd=inputs, **no_locks).stdout)
     assert result["singlet_ev"] == pytest.approx(SERIAL_EV, abs=1e-4)
     succeed("gbse", "inspect", "out/mean_field.h5", cwd=inputs, **no_locks)
 
     # This also shows that the locks do fail.
-    forced = attempt("gbse", "run", "run.toml", "-o", "out", cwd=inputs, HDF5_USE_FILE_LOCKING="TRUE", **no_locks)
+    forced = attempt("gbse", "run", "stored.toml", "-o", "out", cwd=inputs, HDF5_USE_FILE_LOCKING="TRUE", **no_locks)
     assert "Unset HDF5_USE_FILE_LOCKING" in the_refusal(forced)
     assert hdf5.read_header(inputs / "out/excitons.h5").identity == result["identity"]
