@@ -128,6 +128,9 @@ def test_new_fields_and_a_new_stage_change_no_identity_hash_or_key(later_release
     environment = {**os.environ, **later_release, "AIIDA_PATH": str(tmp_path), "PYTHONUTF8": "1"}
     printed = subprocess.check_output([sys.executable, STORED / "stored_names.py"], env=environment, encoding="utf-8")
     frozen = {line for file in STORED.glob("profiles/*/names.txt") for line in file.read_text().splitlines()}
+    replacing = {line for line in (STORED / "superseded.txt").read_text().splitlines() if not line.startswith("#")}
+    subjects = {line.partition(":")[0] for line in replacing}
+    frozen = {line for line in frozen if line.partition(":")[0] not in subjects} | replacing
     assert "aiida.calculations:gbse.toy" in printed
     assert frozen and not frozen - set(printed.splitlines())
 

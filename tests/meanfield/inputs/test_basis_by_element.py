@@ -11,8 +11,8 @@ from aiida_gbse.calculations import PyscfCalculation
 from aiida_gbse.cli.plugin.runner import LocalRunner
 from aiida_gbse.errors import BasisError, SettingsError
 from aiida_gbse.hashed_form import hashed_form
-from aiida_gbse.meanfield.inputs.structure import read_structure, to_crystal
-from aiida_gbse.meanfield.scf.run import species_of
+from aiida_gbse.meanfield.inputs.structure import read_structure
+from aiida_gbse.meanfield.scf.plan import ScfPlan
 from aiida_gbse.meanfield.sources import require_matching_pseudo
 from aiida_gbse.pipeline.run import _mean_field_inputs
 from aiida_gbse.settings import ScfInput, load_settings
@@ -33,11 +33,11 @@ def load(tmp_path):
 
 
 def test_an_element_that_is_named_gets_that_basis_and_the_others_the_automatic_one(load):
-    scf, crystal = load('{ n = "gth-szv", MO = "gth-dzvp" }').scf_input(), to_crystal(read_structure(HBN))
+    scf, atoms = load('{ n = "gth-szv", MO = "gth-dzvp" }').scf_input(), read_structure(HBN)
     assert list(scf.basis.items()) == [("Mo", "gth-dzvp"), ("N", "gth-szv")]
-    species = species_of(crystal, scf)
-    assert species["N"] == species_of(crystal, ScfInput(basis="gth-szv"))["N"]
-    assert species["B"] == species_of(crystal, ScfInput())["B"]
+    plan, named, automatic = (ScfPlan.of(atoms, one) for one in (scf, ScfInput(basis="gth-szv"), ScfInput()))
+    assert plan.species == {"N": named.species["N"], "B": automatic.species["B"]}
+    assert plan.automatic == {"B"}
 
 
 @pytest.mark.parametrize("basis", ['"auto"', '"AUTO"', "{}", '{ N = "auto" }'])
