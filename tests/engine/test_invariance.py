@@ -84,7 +84,7 @@ def test_symmetry_in_phosphorene(tmp_path):
     a, b, y, z = 3.30, 4.62, 0.0886, 1.05
     positions = [[0, y * b, z], [0, -y * b, -z], [a / 2, (0.5 - y) * b, z], [a / 2, (0.5 + y) * b, -z]]
     atoms = Atoms("P4", positions, cell=[a, b, 0], pbc=[True, True, False])
-    mean_field = run_scf(atoms, ScfInput(protocol="fast", basis="SZV-MOLOPT-SR-GTH", kgrid=[4, 3]))
+    mean_field = run_scf(atoms, ScfInput(protocol="fast", basis="SZV-MOLOPT-SR-GTH", kgrid=[4, 3], cutoff=600))
     operations = space_group(mean_field.basis)
     assert len(operations) == 8
     assert_symmetry_changes_nothing(Pipeline(mean_field, tmp_path), tables([5, 5], [2, 2], 2, 2, gap=2.2), 1.4)
