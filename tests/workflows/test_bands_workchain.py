@@ -1,6 +1,7 @@
 """The BandsWorkChain: its outputs and their provenance, its sources, and the SCF that it shares with a run."""
 
 import csv
+import inspect
 import json
 
 import numpy as np
@@ -32,7 +33,9 @@ def after_run(run, code, structure, chain):
 
 
 def command(*arguments):
-    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    # The oldest click mixes standard error into the output unless it is told not to.
+    apart = {"mix_stderr": False} if "mix_stderr" in inspect.signature(CliRunner).parameters else {}
+    return CliRunner(**apart).invoke(main, list(map(str, arguments)), catch_exceptions=False)
 
 
 def test_it_takes_the_scf_of_a_run_and_one_job_makes_its_outputs(after_run, chain):
