@@ -29,7 +29,7 @@ from aiida_gbse.symmetry.irreducible_k import irreducible_wedge
 # Python with PySCF and the other libraries, and what does not grow with the crystal.
 _INTERPRETER_BYTES, _BYTES_PER_ELEMENT = 2.4e8, 1.5e7
 # Operations per second of one core, and the seconds of one sphere in one cycle, on cores of 50 GFlop/s.
-_RATE, _SPHERE_SECONDS = 1.6e10, 0.06
+_RATE, _SPHERE_SECONDS = 1e10, 0.06
 # The usual numbers of cycles, and of products with H in each cycle or in the check.
 _CYCLES, _PRODUCTS_IN_CYCLE, _PRODUCTS_IN_CHECK = 9, 5, 12
 
