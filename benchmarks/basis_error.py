@@ -40,7 +40,7 @@ def large_system(plan: ScfPlan) -> object:
     if crystal.dimension == 2:
         low_x, high_x = crystal.positions_ax[np.argsort(crystal.positions_ax[:, 2])[[0, -1]]]
         for distance in (2.5, 4.5, 6.5, 8.5):
-            sites_ax = np.array([low_x - [0, 0, distance], high_x + [0, 0, distance]])
+            sites_ax = np.array([low_x, high_x]) + np.outer([-distance, distance], [0, 0, 1])
             if np.ptp(crystal.positions_ax[:, 2]) < 1e-6:
                 sites_ax[0, :2] = high_x[:2]
             additions.append(Addition(Shell(0, (0.12,)), "X", sites_ax, ""))

@@ -1,4 +1,4 @@
-"""The cost of `gbse bands` at protocol `fast` on one thread, beside the SCF's share of `gbse estimate`: scf.py [NAME ...]"""
+"""The cost of `gbse bands` at protocol `fast` on one thread, beside what `gbse estimate` expects: scf.py [NAME ...]"""
 
 import sys
 

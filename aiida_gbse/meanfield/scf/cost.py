@@ -55,7 +55,7 @@ class ScfCost:
         waves, occupied = ORBITAL_SHARE**3 * density_waves, occupied_bands(model.electrons)
         k_points, checked = (
             len(irreducible_wedge(plan.mesh, operations)[0]),
-            len(special_points(model.nuclei, operations)) + 1,
+            len(special_points(model.nuclei, operations)) + 2,
         )
         dense = len(irreducible_wedge(KGrid(tuple(alias_free_mesh(basis))), operations)[0])
         cells = len(cells_within_cutoff(basis, basis.smallest_exponent_s.min() / 2))

@@ -204,7 +204,7 @@ def _pseudopotential(symbol: str, name: str, valence: int | None) -> list:
 
 
 def spin_orbit_potential(symbol: str, species: Species) -> list | None:
-    """The spin-orbit term of the pseudopotential, in the same form but with k in the place of h. None if PySCF has none.
+    """The pseudopotential's spin-orbit term, in the same form but with k in the place of h. None if PySCF has none.
 
     It may have more projectors than the scalar term.
     """

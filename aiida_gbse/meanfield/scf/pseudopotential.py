@@ -123,7 +123,7 @@ class Projectors:
         return projection_kpM.conj().swapaxes(1, 2) @ self.coupling_pp @ projection_kpM
 
     def spin_orbit(self, basis: Basis) -> SpinOrbitTerms:
-        """V_so, if the potentials hold k in the place of h. L·S is i σ · C / 2, where iC is L between real harmonics."""
+        """V_so, if the potentials hold k in the place of h. L·S is i σ · C / 2, with iC as L between real harmonics."""
         blocks = [np.kron(k_ii, _rotation_generators(l)) / 2 for _, l, _, k_ii in self._channels]
         coupling_xpp = np.array([block_diag(np.zeros((0, 0)), *(block[x] for block in blocks)) for x in range(3)])
         return SpinOrbitTerms(*self.on_orbitals(basis), coupling_xpp)

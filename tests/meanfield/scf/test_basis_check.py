@@ -13,6 +13,7 @@ from aiida_gbse.gaussians.basis import Shell
 from aiida_gbse.lattice.cell import FLOATING, bloch_sum
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.meanfield.scf.basis_check.candidates import extended
+from aiida_gbse.meanfield.scf.basis_check.check import rim_of_valley
 from aiida_gbse.meanfield.scf.basis_check.eigensolver import lowest_states, random_vectors
 from aiida_gbse.meanfield.scf.basis_check.hamiltonian import PlaneWaveHamiltonian, gram
 from aiida_gbse.meanfield.scf.cost import ScfCost
@@ -24,6 +25,7 @@ from aiida_gbse.meanfield.scf.run import run_scf
 from aiida_gbse.remarks import Remarks
 from aiida_gbse.runtime.parallel import ParallelContext
 from aiida_gbse.settings import ScfInput
+from aiida_gbse.symmetry.irreducible_k import irreducible_wedge
 from aiida_gbse.symmetry.space_group import space_group
 from aiida_gbse.units import HARTREE_EV
 
@@ -64,6 +66,20 @@ def test_random_vectors_alone_find_the_lowest_states():
     assert whole_gg == pytest.approx(whole_gg.conj().T, abs=1e-3)
     found_n = lowest_states(hamiltonian, potential, random_vectors(hamiltonian, 8), np.full(8, 1e-7))[0]
     assert found_n == pytest.approx(np.linalg.eigvalsh(whole_gg)[:8], abs=2e-5)
+
+
+@pytest.mark.parametrize(("mass", "rise_ev"), [(0.1, 0.8), (0.4, 0.8), (5, None)])
+def test_the_rim_of_a_parabolic_valley_is_near_the_gap(mass, rise_ev):
+    model = ScfPlan.of(HBN, ScfInput(protocol="fast")).system.model
+    crystal, operations = model.nuclei, list(model.grid.operations)
+    k_kd = irreducible_wedge(KGrid((6, 6)), operations)[0]
+
+    def band(k_kd):
+        return ((k_kd @ crystal.reciprocal_dx) ** 2).sum(axis=-1) / (2 * mass)
+
+    rim_d = rim_of_valley(crystal, operations, k_kd, band(k_kd))
+    expected = rise_ev / HARTREE_EV if rise_ev else np.sort(band(k_kd))[1]  # a flat band: the grid's next point
+    assert band(rim_d) == pytest.approx(expected)
 
 
 @pytest.fixture(scope="module")

@@ -72,8 +72,8 @@ class Verdict:
         )
         if not self.check.has_bound_empty_state:
             cause += (
-                f" No empty state lies {LEAST_BINDING * HARTREE_EV:.1f} eV below the vacuum level: the lowest ones spread "
-                f"into the vacuum, and are uncertain by {_AIM_IN_VACUUM_EV} eV more."
+                f" No empty state lies {LEAST_BINDING * HARTREE_EV:.1f} eV below the vacuum level: the lowest ones "
+                f"spread into the vacuum, and are uncertain by {_AIM_IN_VACUUM_EV} eV more."
             )
         return (f"{finding} {cause}", *notes)
 

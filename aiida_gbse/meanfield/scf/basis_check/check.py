@@ -31,6 +31,8 @@ LEAST_BINDING = 0.6 / HARTREE_EV
 """A state that lies less far below the vacuum level spreads over the whole box, whose size then sets its energy."""
 GUARDS = 4
 """The random vectors beside the Gaussian states. They find a state that the basis lacks, however low it is."""
+# How far up its valley the conduction band is checked. The margin is for a band that is no parabola.
+_RIM = 0.8 * WINDOW
 # Hartree: the error left in the states that are compared, and in the two guards above them.
 _CONVERGED, _GUARD_CONVERGED = 1e-5, 3e-4
 
@@ -79,12 +81,13 @@ class BasisCheck:
 
 
 def check_basis(system: KohnSham, solution: Solution, potential: Potential, parallel: ParallelContext) -> BasisCheck:
-    """The check in one potential, at the zone's centre, faces and corners, and at the band edges of `solution`."""
+    """The check in one potential, at the zone's centre, faces and corners, and at and near the edges of `solution`."""
     model, occupied = system.model, occupied_bands(system.model.electrons)
     operations, highest = list(model.grid.operations), _highest_bound(model.nuclei, potential)
     valence_k, conduction_k = solution.energy_kn[:, occupied - 1], solution.energy_kn[:, occupied]
     edges_kd = solution.k_kd[[valence_k.argmax(), conduction_k.argmin(), (conduction_k - valence_k).argmin()]]
-    k_kd = _distinct(np.vstack([special_points(model.nuclei, operations), edges_kd]), operations)
+    rim_d = rim_of_valley(model.nuclei, operations, solution.k_kd, conduction_k)
+    k_kd = _distinct(np.vstack([special_points(model.nuclei, operations), edges_kd, rim_d]), operations)
     gaussian_kn, c_kMn = _gaussian_bands(system, potential, k_kd, parallel)
 
     def bound(energy_kn: np.ndarray) -> np.ndarray:
@@ -139,10 +142,29 @@ def special_points(crystal: Cell, operations: list[Operation]) -> np.ndarray:
     return np.vstack([halves_kd, thirds_kd[length_k > 0.99 * length_k.max()]])
 
 
+def rim_of_valley(crystal: Cell, operations: list[Operation], k_kd: np.ndarray, energy_k: np.ndarray) -> np.ndarray:
+    """A k [d] at which a band, given on an irreducible grid, is still just near the gap.
+
+    A basis's error often grows away from the band's minimum. The band is taken to be a parabola from there to the
+    grid's next point.
+    """
+    lowest = energy_k.argmin()
+    step_id = (_images(k_kd, operations) - k_kd[lowest]).reshape(-1, crystal.dimension)
+    step_id -= np.rint(step_id)
+    length_i = np.linalg.norm(step_id @ crystal.reciprocal_dx, axis=1).round(9)
+    nearest = np.where(length_i > 0, length_i, np.inf).argmin()
+    rise = energy_k[nearest % len(k_kd)] - energy_k[lowest]
+    return k_kd[lowest] + step_id[nearest] * np.sqrt(_RIM / max(rise, _RIM))
+
+
+def _images(k_kd: np.ndarray, operations: list[Operation]) -> np.ndarray:
+    """The images [g, k, d] under the operations and time reversal."""
+    return np.array([sign * k_kd @ operation.on_k_dd for operation in operations for sign in (1, -1)])
+
+
 def _distinct(k_kd: np.ndarray, operations: list[Operation]) -> np.ndarray:
     """The first of each set of points that symmetry and time reversal make alike."""
-    images_gkd = np.array([sign * k_kd @ operation.on_k_dd for operation in operations for sign in (1, -1)])
-    apart_gkkd = images_gkd[:, :, None] - k_kd
+    apart_gkkd = _images(k_kd, operations)[:, :, None] - k_kd
     is_alike_kk = (abs(apart_gkkd - np.rint(apart_gkkd)).max(axis=3) < 1e-9).any(axis=0)
     return k_kd[is_alike_kk.argmax(axis=0) == np.arange(len(k_kd))]
 

@@ -49,7 +49,8 @@ def choose_additions(
             fock_MN[: some.stop, some] = (x_Mg[: some.stop] @ hamiltonian.apply(potential, x_Mg[some]).conj().T).conj()
         # The small eigenvalues of S need double precision.
         blocks = (x_Mg[:, some.start : some.stop].astype(complex).T for some in chunked(range(x_Mg.shape[1]), 2048))
-        return _hermitian(sum(zherk(1, block_gM, trans=2) for block_gM in blocks)), _hermitian(fock_MN)
+        overlap_MN = sum((zherk(1, block_gM, trans=2) for block_gM in blocks), np.zeros_like(fock_MN))
+        return _hermitian(overlap_MN), _hermitian(fock_MN)
 
     overlap_kMN, fock_kMN = map(np.array, zip(*parallel.map(matrices, range(len(check.k_kd))), strict=True))
     trials = _Trials(check, overlap_kMN, fock_kMN, own_M, offered_cM, system.overlap_cutoff)
