@@ -1,8 +1,8 @@
 """`basis_error_ev` beside the difference from a much larger Gaussian basis: basis_error.py [NAME ...]
 
-The large basis is gth-qzv3p with an f shell on each atom but hydrogen, and layers of floating functions off a sheet. It
-is self-consistent, and takes nothing from the plane waves. The difference is taken as the check takes it, between the
-states near the gap, but at every point of a 6 x 6 (x 6) grid.
+The large basis is gth-qzv3p with a tight d and an f shell on each atom but hydrogen, and layers of floating functions
+off a sheet. It is self-consistent, and takes nothing from the plane waves. The difference is taken as the check takes
+it, between the states near the gap, but at every point of a 6 x 6 (x 6) grid.
 """
 
 import sys
@@ -34,7 +34,7 @@ def large_system(plan: ScfPlan) -> object:
     crystal, additions = plan.system.basis.crystal, []
     for symbol in sorted(set(crystal.symbols)):
         sites_ax = crystal.positions_ax[np.array(crystal.symbols) == symbol]
-        shells = [Shell(3, (0.6,))] if symbol != "H" else []
+        shells = [Shell(2, (1.5,)), Shell(3, (0.6,))] if symbol != "H" else []
         shells += [Shell(0, (0.06,)), Shell(1, (0.08,))] if crystal.dimension == 3 else []
         additions += [Addition(shell, symbol, sites_ax, "") for shell in shells]
     if crystal.dimension == 2:
