@@ -5,7 +5,13 @@ import sys
 from ase.build import bulk, mx2
 from ase.spacegroup import crystal
 from bands_runs import BUILD, bands
-from measure import gbse, print_header, print_row
+from measure import print_header, print_row
+
+from aiida_gbse.meanfield.inputs.structure import read_structure
+from aiida_gbse.meanfield.scf.cost import ScfCost
+from aiida_gbse.meanfield.scf.plan import ScfPlan
+from aiida_gbse.runtime.parallel import ParallelContext
+from aiida_gbse.settings import load_settings
 
 CRYSTALS = {
     "diamond": bulk("C", "diamond", 3.567),
@@ -24,6 +30,9 @@ print_header(
 )
 for name in sys.argv[1:] or CRYSTALS:
     run = bands(name, CRYSTALS[name], "fast")
-    expected = gbse("estimate", BUILD / "fast" / name / "gbse.toml", threads=1).output["stages"]["mean_field"]
+    # `gbse estimate` gives these figures too, but spends minutes on counting an oxide's three-centre integrals.
+    scf = load_settings(BUILD / "fast" / name / "gbse.toml").scf_input()
+    plan = ScfPlan.of(read_structure(BUILD / "fast" / name / "structure.extxyz", scf.dimension), scf)
+    expected = ScfCost.expected(plan).figures(ParallelContext.start(threads=1))
     costs = f"{run['cpu_s']:.0f}", f"{expected['time_s']:.0f}", f"{run['peak_gb']:.2f}", f"{expected['memory_gb']:.2f}"
     print_row(name, run["orbitals"], f"{run['direct_gap_ev']:.2f}", f"{run['basis_error_ev']:.3f}", *costs)
