@@ -2,7 +2,7 @@
 
 The large basis is gth-qzv3p with a tight d and an f shell on each atom but hydrogen, and layers of floating functions
 off a sheet. It is self-consistent, and takes nothing from the plane waves. The difference is taken as the check takes
-it, between the states near the gap, but at every point of a 6 x 6 (x 6) grid.
+it, between the states near the gap, but at every point of a dense grid.
 """
 
 import sys
@@ -28,6 +28,7 @@ from aiida_gbse.symmetry.irreducible_k import irreducible_wedge
 from aiida_gbse.units import HARTREE_EV
 
 ONE_CORE = ParallelContext(1, 4e9)
+DENSE_GRID = {2: 30, 3: 18}
 
 
 def large_system(plan: ScfPlan) -> object:
@@ -39,12 +40,18 @@ def large_system(plan: ScfPlan) -> object:
         additions += [Addition(shell, symbol, sites_ax, "") for shell in shells]
     if crystal.dimension == 2:
         low_x, high_x = crystal.positions_ax[np.argsort(crystal.positions_ax[:, 2])[[0, -1]]]
-        for distance in (2.5, 4.5, 6.5, 8.5):
+        for distance in (2.5, 4.5, 6.5, 8.5, 10.5, 12.5):
             sites_ax = np.array([low_x, high_x]) + np.outer([-distance, distance], [0, 0, 1])
             if np.ptp(crystal.positions_ax[:, 2]) < 1e-6:
                 sites_ax[0, :2] = high_x[:2]
             additions.append(Addition(Shell(0, (0.12,)), "X", sites_ax, ""))
     return replace(plan.system, basis=extended(plan.system.basis, additions)[0])
+
+
+def worst_transition(miss_kn: np.ndarray, chosen_kn: np.ndarray, edge: int) -> float:
+    """The largest |δ_c − δ_v| among the chosen states, in eV."""
+    valence, conduction = (miss_kn[:, side][chosen_kn[:, side]] for side in (np.s_[:edge], np.s_[edge:]))
+    return abs(conduction[:, None] - valence).max() * HARTREE_EV
 
 
 sheets = c2db_sheets()
@@ -59,24 +66,15 @@ for name in sys.argv[1:] or crystals:
         system = large_system(plan)
         k_points, model = ScfKPoints(system, plan.mesh, ONE_CORE, 2e9), system.model
         potential = ScfLoop(60).converge(k_points, system.functional, model.atomic_density(), tolerance=5e-5).potential
-        k_kd = irreducible_wedge(KGrid((6,) * model.nuclei.dimension), model.grid.operations)[0]
+        edge, dimension = k_points.occupied, model.nuclei.dimension
+        k_kd = irreducible_wedge(KGrid((DENSE_GRID[dimension],) * dimension), model.grid.operations)[0]
         fock_kMN = system.fock(k_kd, potential.whole, ONE_CORE)
-    edge = k_points.occupied
     large_kn = diagonalise(fock_kMN, system.overlap(k_kd), system.overlap_cutoff)[0][:, : edge + 4]
-    near_kn = near_gap(large_kn, edge) & (large_kn < (np.inf if model.nuclei.dimension == 3 else -LEAST_BINDING))
+    near_kn = near_gap(large_kn, edge) & (large_kn < (np.inf if dimension == 3 else -LEAST_BINDING))
     for basis in ("DZVP-MOLOPT-SR-GTH", None):
         mean_field = run_scf(crystals[name], ScfInput(protocol="fast", basis=basis), parallel=ONE_CORE)
         own_kn = solve_bands(mean_field, k_kd).energy_kn[:, : edge + 4]
-        valence, conduction = ((own_kn - large_kn)[:, side][near_kn[:, side]] for side in (np.s_[:edge], np.s_[edge:]))
         gaps = ((e_kn[:, edge] - e_kn[:, edge - 1]).min() * HARTREE_EV for e_kn in (own_kn, large_kn))
-        figures = (
-            mean_field.description["basis_error_ev"],
-            abs(conduction[:, None] - valence).max() * HARTREE_EV,
-            *gaps,
-        )
-        print_row(
-            name,
-            basis or "automatic",
-            f"{mean_field.basis.size} of {system.basis.size}",
-            *(f"{x:.3f}" for x in figures),
-        )
+        figures = (mean_field.description["basis_error_ev"], worst_transition(own_kn - large_kn, near_kn, edge), *gaps)
+        size = f"{mean_field.basis.size} of {system.basis.size}"
+        print_row(name, basis or "automatic", size, *(f"{x:.3f}" for x in figures))
