@@ -33,6 +33,7 @@ def test_a_folder_computes_the_scf_again_and_keeps_the_earlier_one(tmp_path, mon
     made = []
     monkeypatch.setattr(pipeline, "estimate_run", lambda *_: None)
     monkeypatch.setattr(pipeline, "build_mean_field", lambda *_: made.append(1) or polymer())
+    caplog.set_level(logging.WARNING, "aiida_gbse")  # A command in an earlier test may have quietened the handler.
     monkeypatch.setattr(logging.getLogger("aiida_gbse"), "handlers", [caplog.handler])
     for _ in range(2):
         pipeline._update_mean_field(settings, path, ParallelContext(1, 1e9))

@@ -99,7 +99,8 @@ def test_a_named_basis_is_kept_and_its_error_is_that_against_a_large_one(argon_g
     assert error_ev == pytest.approx(gap_at_gamma_ev(mean_field) - argon_gap_ev, abs=0.02) and error_ev > 0.2
     assert mean_field.basis.size == 13 and mean_field.description["basis_added"] == []
     assert f"off by up to {error_ev:.2f} eV" in mean_field.warnings[-1] and "Ar was named" in mean_field.warnings[-1]
-    assert "conduction band 1 at k = (0, 0, 0)" in mean_field.warnings[-1]
+    # The error grows a little on the way up from Γ, so the worst state is on the valley's rim.
+    assert "conduction band 1 at k = (0, 0, 0.19" in mean_field.warnings[-1]
 
 
 @pytest.mark.xdist_group("argon")
