@@ -239,6 +239,12 @@ class ExcitonSettings(_Model):
     displacements: Annotated[tuple[Vector, ...], Field(min_length=1)] | None = Field(
         None, description="For `displaced`: the fractional shifts Δk; ± one grid step along each axis if left out."
     )
+    spin_orbit: bool = Field(False, description="Whether the bands and the excitons have spin-orbit coupling.")
+    spin_axis: tuple[float, float, float] | None = Field(
+        None,
+        description="With `spin_orbit`: the Cartesian direction of a magnet's moments, and that along which spin is "
+        "measured; z if left out.",
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -248,7 +254,19 @@ class ExcitonSettings(_Model):
             raise ValueError('`displacements` has no effect unless singularity = "displaced"')
         if any(all(x == round(x) for x in shift) for shift in self.displacements or ()):
             raise ValueError("a displacement must not be zero or a reciprocal lattice vector")
+        if self.spin_axis and not self.spin_orbit:
+            raise ValueError("`spin_axis` has no effect without spin_orbit = true")
+        if self.spin_axis and not any(self.spin_axis):
+            raise ValueError("`spin_axis` must not be zero: give a direction, as in [1, 0, 0]")
+        if self.spin_orbit and (not self.tamm_dancoff or self.singularity == "displaced"):
+            other = "tamm_dancoff = false" if not self.tamm_dancoff else 'singularity = "displaced"'
+            raise ValueError(f"spin_orbit = true does not work with {other}: remove one of them")
         return self
+
+    @property
+    def coupling(self) -> "SpinOrbitInput | None":
+        """What the stages are told of spin-orbit coupling, or None without it."""
+        return SpinOrbitInput(axis=self.spin_axis or SpinOrbitInput().axis) if self.spin_orbit else None
 
 
 class AbsorptionSettings(_Model):
@@ -388,6 +406,12 @@ class QuasiparticleInput(_Model):
     size: FittingSize = "medium"
 
 
+class SpinOrbitInput(_Model):
+    """Asks a stage for spinor bands. Their components are up and down along `axis`, as a magnet's spins are."""
+
+    axis: tuple[float, float, float] = (0.0, 0.0, 1.0)
+
+
 class KernelInput(_Model):
     """What the kernel stage is told."""
 
@@ -398,6 +422,7 @@ class KernelInput(_Model):
     momentum: Vector | None = None
     tamm_dancoff: bool = True
     dispersion: PathInput | None = None
+    spin_orbit: SpinOrbitInput | None = None
 
 
 class SolveInput(_Model):
@@ -417,6 +442,7 @@ class SurveyInput(_Model):
     conduction: Count
     states: Count = 20
     triplets: bool = True
+    spin_orbit: SpinOrbitInput | None = None
 
 
 class ResponseInput(_Model):
@@ -432,6 +458,7 @@ class BandStructureInput(_Model):
     scissor: float | None = None
     gap: Positive | None = None
     response: ResponseInput | None = None
+    spin_orbit: SpinOrbitInput | None = None
 
 
 # Each protocol as its differences from the defaults above.
@@ -618,6 +645,7 @@ class Settings(_Model):
             tolerance=self.numerics.tolerance,
             momentum=excitons.momentum if any(excitons.momentum or ()) else None,
             dispersion=PathInput(path=along.path, points=along.points) if along else None,
+            spin_orbit=excitons.coupling,
         )
 
     def solve_input(self) -> SolveInput:
@@ -633,7 +661,10 @@ class Settings(_Model):
         if screening.model == "rpa":
             grid = self._sampling(screening.kgrid, screening.spacing)
             response = ResponseInput(screening_grid=grid, scissor_in_screening=screening.scissor)
-        return BandStructureInput(scissor=self.excitons.scissor or None, gap=self.excitons.gap, response=response)
+        excitons = self.excitons
+        return BandStructureInput(
+            scissor=excitons.scissor or None, gap=excitons.gap, response=response, spin_orbit=excitons.coupling
+        )
 
     def _mean_field_input(self, model: type[ModelT]) -> ModelT:
         given = self.mean_field.model_dump(include=set(model.model_fields)) if self.mean_field else {}

@@ -10,7 +10,6 @@ own, and no energy depends on it.
 import numpy as np
 
 from aiida_gbse.analysis.zone import BrillouinZone
-from aiida_gbse.bands.quasiparticles import corrected_energies
 from aiida_gbse.excitons.wavefunctions import WindowBands
 from aiida_gbse.lattice.cell import dual
 
@@ -42,10 +41,10 @@ def valley_names(window: WindowBands, zone: BrillouinZone) -> np.ndarray:
 
 def edge_bands(window: WindowBands) -> tuple[np.ndarray, np.ndarray]:
     """Return the window's highest valence and lowest conduction energy [k] in hartree, with any corrections."""
-    if window.corrections is None:
+    if not window.corrections and window.up_bands is None:
         return window.valence.energy_kn[:, -1], window.conduction.energy_kn[:, 0]
     k_kd = np.vstack([window.valence.k_kd, window.conduction.k_kd])
-    hole_kn, electron_kn = np.split(corrected_energies(window.mean_field, window.corrections, k_kd), 2)
+    hole_kn, electron_kn = np.split(window.energies.by_state(k_kd), 2)
     return hole_kn[:, window.valence_numbers].max(axis=1), electron_kn[:, window.conduction_numbers].min(axis=1)
 
 

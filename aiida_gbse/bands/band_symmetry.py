@@ -1,7 +1,7 @@
 """The symmetry operations that a calculation may use: those that both the bands and the k grids obey.
 
 A mean field can have less symmetry than its atoms. Each operation g is therefore tested by ε_n(gk) = ε_n(k), for the
-two bands at the gap and at three k of no symmetry.
+two bands at the gap of each spin and at three k of no symmetry.
 """
 
 import numpy as np
@@ -24,12 +24,16 @@ def usable_operations(
     """
     dimension = mean_field.crystal.dimension
     operations, deviation, warnings = [identity(dimension)], 0.0, []
-    k_kd, near_gap = _GENERIC_POINTS[:, :dimension], slice(mean_field.occupied - 1, mean_field.occupied + 1)
-    energy_kn = solve_bands(mean_field, k_kd).energy_kn[:, near_gap]
+
+    def near_gap(k_kd: np.ndarray) -> np.ndarray:
+        spins = mean_field.spins
+        return np.hstack([solve_bands(s, k_kd).energy_kn[:, max(s.occupied - 1, 0) : s.occupied + 1] for s in spins])
+
+    energy_kn = near_gap(k_kd := _GENERIC_POINTS[:, :dimension])
     # A source that found its mean field to break the symmetry has already warned of it.
     broken_by_electrons = mean_field.description.get("symmetry") == "broken"
     for operation in [] if broken_by_electrons else distinct_on_k(space_group(mean_field.basis))[1:]:
-        moved = abs(solve_bands(mean_field, k_kd @ operation.on_k_dd).energy_kn[:, near_gap] - energy_kn).max()
+        moved = abs(near_gap(k_kd @ operation.on_k_dd) - energy_kn).max()
         broken = [grid for grid in grids if grid.image(operation.on_k_dd) is None]
         if broken:
             warnings.append(f"The {broken[0]} grid has less symmetry than the crystal, so degenerate levels may split.")

@@ -26,23 +26,39 @@ _BATCH_ELEMENTS = 2**21
 class Bands:
     """Energies in hartree, and states ψ_nk = Σ_M c[k, M, n] Σ_R e^{ik·R} φ_M(r − R) of unit norm in one cell.
 
-    k is fractional. Indexing selects k points.
+    k is fractional. Indexing selects k points. Spinors have two `components`, and M runs over all the orbitals of spin
+    up and then over those of spin down.
     """
 
     k_kd: np.ndarray
     energy_kn: np.ndarray
     c_kMn: np.ndarray
+    components: int = 1
 
     def __getitem__(self, index: slice | np.ndarray) -> "Bands":
-        return Bands(self.k_kd[index], self.energy_kn[index], self.c_kMn[index])
+        return Bands(self.k_kd[index], self.energy_kn[index], self.c_kMn[index], self.components)
 
     def window(self, bands: slice) -> "Bands":
         """These bands alone, at every k."""
-        return Bands(self.k_kd, self.energy_kn[:, bands], np.ascontiguousarray(self.c_kMn[:, :, bands]))
+        return Bands(
+            self.k_kd, self.energy_kn[:, bands], np.ascontiguousarray(self.c_kMn[:, :, bands]), self.components
+        )
+
+    def split(self) -> list["Bands"]:
+        """Each component, as scalar bands."""
+        return [Bands(self.k_kd, self.energy_kn, c_kMn) for c_kMn in np.split(self.c_kMn, self.components, axis=1)]
+
+    def flat(self) -> "Bands":
+        """All components as scalar bands, numbered by (n, component)."""
+        if self.components == 1:
+            return self
+        c_kMn = np.stack([one.c_kMn for one in self.split()], axis=3)
+        return Bands(self.k_kd, self.energy_kn.repeat(self.components, axis=1), c_kMn.reshape(*c_kMn.shape[:2], -1))
 
 
 def solve_bands(mean_field: MeanField, k_kd: np.ndarray) -> Bands:
-    """All the bands at fractional k, in ascending order. Where k ≡ −k the coefficients are real."""
+    """All the bands of one spin at fractional k, in ascending order. Where k ≡ −k the coefficients are real."""
+    assert not mean_field.is_magnet, "A magnet's bands belong to each of its spins."
     size = mean_field.basis.size
     step = k_at_a_time(size)
     energy_kn, c_kMn = np.empty((len(k_kd), size)), np.empty((len(k_kd), size, size), complex)

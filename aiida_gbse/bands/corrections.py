@@ -15,10 +15,9 @@ leaving out a point would make (Rasmussen and Williams, Gaussian Processes for M
 The overlaps are those of Löwdin's orthonormal orbitals, each taken as a point at its centre.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import h5py
 import numpy as np
@@ -86,8 +85,8 @@ def _scaled(energy: np.ndarray, lowest: float, highest: float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Corrections:
-    """The corrections `correction_kn` in hartree at the fractional points `k_kd`, for all bands, with NaN where none is
-    known. They have one point of each star, and whole degenerate levels."""
+    """The corrections `correction_kn` in hartree at the fractional points `k_kd`, for all bands of one spin, with NaN
+    where none is known. They have one point of each star, and whole degenerate levels."""
 
     mean_field: MeanField
     k_kd: np.ndarray
@@ -132,13 +131,6 @@ class Corrections:
         """Return the lowest and the highest mean-field energy, in hartree, of a state whose correction is known."""
         energy_s = self._bands.energy_kn[~np.isnan(self.correction_kn)]
         return float(energy_s.min()), float(energy_s.max())
-
-    def write(self, group: h5py.Group) -> None:
-        group.update(k=self.k_kd, correction_hartree=self.correction_kn)
-
-    @classmethod
-    def read(cls, group: h5py.Group, mean_field: MeanField) -> Self:
-        return cls(mean_field, group["k"][()], group["correction_hartree"][()])
 
     @property
     def _filled_and_empty(self) -> tuple[slice, slice]:
@@ -248,3 +240,20 @@ class Corrections:
         left_out_kn[known_kn] = missed_l[level_s]
         trend = np.array([known_l.mean() + _CONSTANT * a_l.sum(), _LINEAR * scaled_l @ a_l])
         return _Side(bands, known_kn, lowest, highest, a_l @ mean_ls, trend, left_out_kn)
+
+
+def spin_group(group: h5py.Group, spin: int) -> h5py.Group:
+    """Return the group for one of a mean field's spins. That of the first is `group` itself."""
+    return group.require_group("down") if spin else group
+
+
+def write_corrections(group: h5py.Group, corrections: Sequence[Corrections]) -> None:
+    """Write the corrections of each spin."""
+    for spin, own in enumerate(corrections):
+        spin_group(group, spin).update(k=own.k_kd, correction_hartree=own.correction_kn)
+
+
+def read_corrections(group: h5py.Group, mean_field: MeanField) -> tuple[Corrections, ...]:
+    """Return what `write_corrections` wrote."""
+    groups = [(spin, spin_group(group, number)) for number, spin in enumerate(mean_field.spins)]
+    return tuple(Corrections(spin, own["k"][()], own["correction_hartree"][()]) for spin, own in groups)

@@ -1,6 +1,6 @@
 """The number of states below an energy, by linear interpolation of the bands between the points of a k grid.
 
-    N(E) = g Σ_n ∫ dk/V_zone θ(E − ε_n(k))          per cell, with g = 2 for the spin
+    N(E) = g Σ_n ∫ dk/V_zone θ(E − ε_n(k))          per cell, with g = 2 if a band holds both spins
 
 The zone is cut into equal simplices: segments, triangles or tetrahedra. In each, ε_n is linear and the integral is
 exact (Blöchl, Jepsen and Andersen, Phys. Rev. B 49, 16223 (1994), without their correction). Differences of N give a
@@ -21,11 +21,16 @@ _SIMPLICES_AT_A_TIME = 4096
 
 
 def states_below(
-    crystal: Cell, grid: KGrid, energy_sn: np.ndarray, star_k: np.ndarray, limit_e: np.ndarray
+    crystal: Cell,
+    grid: KGrid,
+    energy_sn: np.ndarray,
+    star_k: np.ndarray,
+    limit_e: np.ndarray,
+    occupation: int = SPIN_DEGENERACY,
 ) -> np.ndarray:
     """Return N[e] per cell, spin included, at the ascending energies `limit_e`.
 
-    The bands at the grid's point k are `energy_sn[star_k[k]]`, in the unit of the limits.
+    The bands at the grid's point k are `energy_sn[star_k[k]]`, in the unit of the limits. g is the `occupation`.
     """
     # Simplices whose corners lie in the same stars count alike.
     star_tc, count_t = np.unique(np.sort(star_k[_simplices(crystal, grid)], axis=1), axis=0, return_counts=True)
@@ -34,7 +39,7 @@ def states_below(
     for energy_s in energy_sn.T[~is_below_n & ~is_above_n]:
         for some_t in chunked(np.arange(len(count_t)), _SIMPLICES_AT_A_TIME):
             filled_e += _filled(np.sort(energy_s[star_tc[some_t]], axis=1), count_t[some_t], limit_e)
-    return SPIN_DEGENERACY * (is_below_n.sum() + filled_e / count_t.sum())
+    return occupation * (is_below_n.sum() + filled_e / count_t.sum())
 
 
 def _simplices(crystal: Cell, grid: KGrid) -> np.ndarray:

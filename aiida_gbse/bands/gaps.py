@@ -4,8 +4,9 @@
     indirect gap      min_k ε_c(k) − max_k ε_v(k)
     onset at Q        min_k [ε_c(k + Q) − ε_v(k)]
 
-v is the highest filled band and c the lowest empty one. Each extremum is found on a grid and then refined between its
-points, so it does not depend on the grids of a calculation. Energies are in hartree, with no scissor.
+v is the highest filled band and c the lowest empty one, of either spin. Each extremum is found on a grid and then
+refined between its points, so it does not depend on the grids of a calculation. Energies are in hartree, with no
+scissor.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from aiida_gbse.bands.bloch import DROPPED_ENERGY, solve_bands
-from aiida_gbse.bands.energies import BandEnergies
+from aiida_gbse.bands.energies import BandEnergies, plain_bands
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.bands.spin import fills_whole_bands
 from aiida_gbse.errors import LinearDependenceError, MetalError
@@ -59,7 +60,7 @@ def refuse_odd_electrons(crystal: Cell, electrons: int) -> None:
     if not fills_whole_bands(electrons):
         raise MetalError(
             f"{crystal.formula} has an odd number of electrons per cell ({electrons}), so it is a metal or is "
-            "magnetic. Only closed-shell insulators and semiconductors are supported: check the structure."
+            "magnetic. Check the structure, or give a magnet's mean_field.magnetic_moments."
         )
 
 
@@ -80,18 +81,23 @@ def band_edges(mean_field: MeanField, energies: BandEnergies | None = None) -> B
 
     A caller that needs more of the bands gives its `energies`, so that no k is solved twice.
     """
-    refuse_odd_electrons(mean_field.crystal, mean_field.electrons)
-    require_empty_band(mean_field.occupied, mean_field.basis.size)
+    _require_gap_to_search(mean_field)
     if mean_field not in _FOUND:
-        _FOUND[mean_field] = search_edges(energies or BandEnergies(mean_field))
+        _FOUND[mean_field] = search_edges(energies or plain_bands(mean_field))
     return _FOUND[mean_field]
+
+
+def _require_gap_to_search(mean_field: MeanField) -> None:
+    if not mean_field.is_magnet:
+        refuse_odd_electrons(mean_field.crystal, mean_field.electrons)
+    require_empty_band(max(spin.occupied for spin in mean_field.spins), mean_field.basis.size)
 
 
 def search_edges(energies: BandEnergies) -> BandEdges:
     """The gaps of these bands, which may be corrected ones. Raises MetalError as `band_edges` does."""
-    crystal, top = energies.mean_field.crystal, energies.mean_field.occupied - 1
+    crystal, top = energies.mean_field.crystal, energies.occupied - 1
     shape_d = search_shape(crystal)
-    k_kd = _half_zone(shape_d)
+    k_kd = _half_zone(shape_d) if energies.has_time_reversal else KGrid(tuple(shape_d)).k_kd
     energy_kn = energies.at(k_kd)
     # The three measures m to make least are ε_c − ε_v, ε_c and −ε_v. They go together, as each batch of k points
     # reads all of the matrices.
@@ -115,7 +121,7 @@ def search_edges(energies: BandEnergies) -> BandEdges:
             f"{indirect * HARTREE_EV:.3f} eV. Static screening needs a gap of at least "
             f"{SMALLEST_GAP * HARTREE_EV:.2f} eV. Check the structure, or use a functional that opens one."
         )
-    dropped = int((energy_kn >= DROPPED_ENERGY).sum(axis=1).max())
+    dropped = int((energy_kn >= DROPPED_ENERGY).sum(axis=1).max()) // len(energies.spins)
     return BandEdges(direct, direct_k, indirect, dropped, valence_k, conduction_k)
 
 
@@ -123,7 +129,7 @@ def continuum_edges(energies: BandEnergies, momenta: list[np.ndarray], parallel:
     """For each fractional Q, the least ε_c(k + Q) − ε_v(k) over the whole zone, in hartree and with no scissor."""
     from scipy.optimize import minimize  # Slow to import, and most runs do not need it.
 
-    crystal, top = energies.mean_field.crystal, energies.mean_field.occupied - 1
+    crystal, top = energies.mean_field.crystal, energies.occupied - 1
     mesh = KGrid.for_crystal(Sampling(spacing=_SPACING[crystal.dimension]), crystal, "")
 
     valence_k = energies.at(mesh.k_kd)[:, top]
@@ -174,13 +180,11 @@ def refuse_metal(mean_field: MeanField) -> None:
 
     The slow search of the whole zone is skipped if the coarse grid shows a wide gap.
     """
-    occupied, energies = mean_field.occupied, None
-    if fills_whole_bands(mean_field.electrons) and occupied < mean_field.basis.size:
-        energies = BandEnergies(mean_field)
-        energy_kn = energies.at(coarse_points(mean_field.crystal))
-        if energy_kn[:, occupied].min() - energy_kn[:, occupied - 1].max() > 20 * SMALLEST_GAP:
-            return
-    band_edges(mean_field, energies)
+    _require_gap_to_search(mean_field)
+    energies = plain_bands(mean_field)
+    energy_kn, occupied = energies.at(coarse_points(mean_field.crystal)), energies.occupied
+    if energy_kn[:, occupied].min() - energy_kn[:, occupied - 1].max() <= 20 * SMALLEST_GAP:
+        band_edges(mean_field, energies)
 
 
 def _half_zone(shape_d: np.ndarray) -> np.ndarray:

@@ -47,7 +47,7 @@ class EdgeMasses:
 def edge_masses(energies: BandEnergies, k_d: np.ndarray, carrier: Carrier) -> EdgeMasses:
     """Return the masses at the valence top or the conduction bottom, which lies at or near the fractional k."""
     mean_field = energies.mean_field
-    band, sign = (mean_field.occupied, 1) if carrier == "electron" else (mean_field.occupied - 1, -1)
+    band, sign = (energies.occupied, 1) if carrier == "electron" else (energies.occupied - 1, -1)
     masses, slope_x = _derivatives(energies, k_d, carrier)
     for _ in range(_NEWTON_STEPS):
         if masses.inverse_tensor_xx is None or np.linalg.eigvalsh(masses.inverse_tensor_xx)[0] < FLAT:
@@ -65,7 +65,7 @@ def edge_masses(energies: BandEnergies, k_d: np.ndarray, carrier: Carrier) -> Ed
 
 def _derivatives(energies: BandEnergies, k_d: np.ndarray, carrier: Carrier) -> tuple[EdgeMasses, np.ndarray]:
     """The masses at k, and the slope [x] of the carrier's energy along the periodic axes, in hartree bohr."""
-    crystal, occupied = energies.mean_field.crystal, energies.mean_field.occupied
+    crystal, occupied = energies.mean_field.crystal, energies.occupied
     dimension = crystal.dimension
     sets = [axes for count in (1, 2, 3) for axes in combinations(range(dimension), count)]
     directions_ux = np.array([[int(x in axes) for x in range(3)] for axes in sets])

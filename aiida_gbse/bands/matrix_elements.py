@@ -13,7 +13,8 @@ This holds for a non-local F too. It is the velocity of García-Blázquez and Pa
 Absorption") divided by i (ε_v − ε_c).
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Self
 
 import h5py
@@ -56,6 +57,10 @@ class MatrixElements:
         position_RxMN = two_centre(basis, cells_Rd, "int1e_r") + midway_RxMN * excess_RMN[:, None]
         return cls(mean_field, cells_Rd, excess_RMN, position_RxMN)
 
+    def of(self, spin: MeanField) -> Self:
+        """The same for one of the mean field's `spins`."""
+        return self if spin is self.mean_field else replace(self, mean_field=spin)
+
     def plane_waves(self, waves_Gx: np.ndarray) -> np.ndarray:
         """F[G, R, M, N] = ⟨M in cell 0 | e^{−iG·r} | N in cell R⟩."""
         basis = self.mean_field.basis
@@ -70,7 +75,10 @@ class MatrixElements:
         return f_GRMN
 
     def between(self, f_GRMN: np.ndarray, left: Bands, right: Bands) -> np.ndarray:
-        """ρ[k, G, m, n] = ⟨m, left k | e^{−iG·r} | n, right k⟩ from `plane_waves`; G must carry the difference in k."""
+        """ρ[k, G, m, n] = ⟨m, left k | e^{−iG·r} | n, right k⟩ from `plane_waves`; G must carry the difference in k.
+
+        That of spinors is the sum over their components.
+        """
         count, cells, size, _ = f_GRMN.shape
         rho_kGmn = np.empty((len(right.k_kd), count, left.c_kMn.shape[2], right.c_kMn.shape[2]), complex)
         # The Bloch sum costs most, and a sample of states has each k several times.
@@ -78,27 +86,33 @@ class MatrixElements:
         for some_u in chunked(range(len(k_ud)), _SUMMED_AT_A_TIME / size**2) if count else ():
             k = np.flatnonzero((place_k.ravel() >= some_u.start) & (place_k.ravel() < some_u.stop))
             phase_uR = bloch_phases(k_ud[some_u.start : some_u.stop], self.cells_Rd)
-            left_kmM, right_kNn = left.c_kMn[k].conj().swapaxes(1, 2), right.c_kMn[k]
+            left_kmM = left.c_kMn[k].conj().swapaxes(1, 2)
+            right_ksNn = right.c_kMn[k].reshape(len(k), right.components, size, -1)
             for G, f_RMN in enumerate(f_GRMN):
                 f_uMN = (phase_uR @ f_RMN.reshape(cells, -1)).reshape(-1, size, size)
-                rho_kGmn[k, G] = left_kmM @ f_uMN[place_k.ravel()[k] - some_u.start] @ right_kNn
+                f_kMN = f_uMN[place_k.ravel()[k] - some_u.start]
+                field_kmsN = (left_kmM.reshape(len(k), -1, size) @ f_kMN).reshape(left_kmM.shape)
+                rho_kGmn[k, G] = field_kmsN @ right_ksNn.reshape(len(k), left_kmM.shape[2], -1)
         return rho_kGmn
 
     def position(self, valence: Bands, conduction: Bands) -> np.ndarray:
         """r[k, x, v, c] = ⟨vk | r | ck⟩ in bohr. The bands must have the mean field's energies, with no scissor."""
-        mean_field, k_kd = self.mean_field, valence.k_kd
-        shift_Rx = mean_field.cells_Rd @ mean_field.crystal.lattice_dx
-
-        def element(cells_Rd: np.ndarray, real_RxMN: np.ndarray) -> np.ndarray:
-            left_kvM = valence.c_kMn.conj().swapaxes(1, 2)
-            return left_kvM[:, None] @ bloch_sum(k_kd, cells_Rd, real_RxMN) @ conduction.c_kMn[:, None]
-
-        fock, overlap = (
-            element(mean_field.cells_Rd, shift_Rx[:, :, None, None] * matrix_RMN[:, None])
-            for matrix_RMN in (mean_field.fock_RMN, mean_field.overlap_RMN)
+        left_kvM = valence.c_kMn.conj().swapaxes(1, 2)
+        position, fock, overlap = (
+            left_kvM[:, None] @ one_kxMN @ conduction.c_kMn[:, None] for one_kxMN in self.in_orbitals(valence.k_kd)
         )
         e_v, e_c = valence.energy_kn[:, None, :, None], conduction.energy_kn[:, None, None, :]
-        return element(self.cells_Rd, self.position_RxMN) - (fock - e_v * overlap) / (e_c - e_v)
+        return position - (fock - e_v * overlap) / (e_c - e_v)
+
+    def in_orbitals(self, k_kd: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield r(k), −i ∂F and −i ∂S, each as [k, x, M, N]."""
+        mean_field = self.mean_field
+        yield bloch_sum(k_kd, self.cells_Rd, self.position_RxMN)
+        shift_xR = (mean_field.cells_Rd @ mean_field.crystal.lattice_dx).T
+        phase_kxR = bloch_phases(k_kd, mean_field.cells_Rd)[:, None] * shift_xR
+        for matrix_RMN in mean_field.fock_RMN, mean_field.overlap_RMN:
+            real_kxMN, imaginary_kxMN = np.tensordot([phase_kxR.real, phase_kxR.imag], matrix_RMN, 1)
+            yield real_kxMN + 1j * imaginary_kxMN
 
     def write(self, group: h5py.Group) -> None:
         group.update(cells=self.cells_Rd, overlap_excess=self.excess_RMN, position_bohr=self.position_RxMN)

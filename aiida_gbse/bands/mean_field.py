@@ -4,13 +4,16 @@ Every source is turned into this one type. The matrices decay with R, so their B
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from aiida_gbse.bands.spin import occupied_bands
+from aiida_gbse.bands.spin import SPIN_DEGENERACY
 from aiida_gbse.gaussians.basis import Basis
 from aiida_gbse.lattice.cell import Cell
+
+_BY_SPIN = ("fock_RMN", "exchange_correlation_RMN", "fock_exchange_RMN")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,7 @@ class SpinOrbitTerms:
 
 @dataclass(frozen=True, eq=False)
 class MeanField:
-    """A closed-shell mean field in real space.
+    """A mean field in real space: a closed shell, a collinear magnet, or one spin of a magnet.
 
     Entry [R, M, N] is ⟨M in cell 0 | · | N in cell R⟩, real, in hartree. Every cell comes with its opposite, and
     A(−R) = A(R)ᵀ. Directions of S(k) with an eigenvalue below `overlap_cutoff` give no bands: the source sets it from
@@ -37,6 +40,9 @@ class MeanField:
 
     Where the source gives them, two parts of F are also kept apart, on the same cells: the semilocal
     exchange-correlation potential, and a hybrid's share of Fock exchange, −K. `spin_orbit` is no part of F.
+
+    A magnet has a `moment`, N↑ − N↓ per cell, and its F and F's parts have a leading axis for the two spins. Bands
+    belong to each of its `spins`, whose `occupation` of a band is one electron and not two.
     """
 
     basis: Basis
@@ -50,6 +56,42 @@ class MeanField:
     exchange_correlation_RMN: np.ndarray | None = None
     fock_exchange_RMN: np.ndarray | None = None
     spin_orbit: SpinOrbitTerms | None = None
+    moment: int | None = None
+    occupation: int = SPIN_DEGENERACY
+
+    @classmethod
+    def magnet(cls, up: "MeanField", down: "MeanField") -> "MeanField":
+        """Return the magnet of two spins on the same cells. All but F, its parts and the electrons is that of `up`."""
+        assert up.occupation == down.occupation == 1
+        assert np.array_equal(up.cells_Rd, down.cells_Rd)
+        both: dict[str, Any] = {
+            name: np.stack([getattr(up, name), getattr(down, name)])
+            for name in _BY_SPIN
+            if getattr(up, name) is not None
+        }
+        electrons, moment = up.electrons + down.electrons, up.electrons - down.electrons
+        return replace(up, electrons=electrons, moment=moment, occupation=SPIN_DEGENERACY, **both)
+
+    @property
+    def is_magnet(self) -> bool:
+        return self.moment is not None
+
+    @cached_property
+    def spins(self) -> tuple["MeanField", ...]:
+        """A magnet's up and down spin. A closed shell, whose bands serve both, is its own only one."""
+        if self.moment is None:
+            return (self,)
+
+        def one(spin: int, electrons: int) -> MeanField:
+            own = {name: getattr(self, name)[spin] for name in _BY_SPIN if getattr(self, name) is not None}
+            return replace(self, electrons=electrons, moment=None, occupation=1, **own)
+
+        return one(0, (self.electrons + self.moment) // 2), one(1, (self.electrons - self.moment) // 2)
+
+    @property
+    def filled_spins(self) -> tuple["MeanField", ...]:
+        """Those of `spins` that have electrons. A lattice of hydrogen atoms can have all in one spin."""
+        return tuple(spin for spin in self.spins if spin.electrons)
 
     @property
     def crystal(self) -> Cell:
@@ -57,7 +99,10 @@ class MeanField:
 
     @property
     def occupied(self) -> int:
-        return occupied_bands(self.electrons)
+        """The number of filled bands. A magnet has one for each of its `spins`."""
+        if self.is_magnet:
+            raise TypeError("A magnet's bands belong to each of its spins.")
+        return self.electrons // self.occupation
 
     def without_separate_terms(self) -> "MeanField":
         """The mean field with S and F alone. Start from this to change the cells, the frame, the basis or F."""

@@ -1,20 +1,21 @@
-"""The HDF5 file of a mean field. Later stages keep a copy of it, without the separate terms, in their own files.
+"""The HDF5 file of a mean field. Later stages keep a copy of it, without the parts of F, in their own files.
 
 F and its parts have a leading spin axis, and `electrons` lists the electrons that each entry of that axis holds. A
-closed shell has one entry, for both spins. Files of version 1 have no such axis, one number of electrons, and no
-separate terms.
+closed shell has one entry, for both spins, and a magnet two. Files of version 1 have no such axis, one number of
+electrons, and no separate terms.
 """
 
 import json
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
 from aiida_gbse.bands.gaps import band_edges
 from aiida_gbse.bands.mean_field import MeanField, SpinOrbitTerms
-from aiida_gbse.errors import NewerFormatError
+from aiida_gbse.bands.spin_models import mean_field_figures
 from aiida_gbse.gaussians.basis import Basis, Shell
 from aiida_gbse.lattice.cell import Cell
 from aiida_gbse.runtime import hdf5
@@ -47,6 +48,7 @@ def save_mean_field(mean_field: MeanField, path: Path) -> hdf5.Header:
         *(array.tobytes() for array in arrays),
         shell_table(mean_field.basis),
         [crystal.symbols, mean_field.electrons, mean_field.overlap_cutoff],
+        *([[mean_field.moment, crystal.moments]] if mean_field.is_magnet else []),
         # Without separate terms this is the identity that a file of version 1 has, by which finished work is found.
         *(hdf5.fingerprint(name, term.shape, term.tobytes()) for name, term in terms.items()),
     )
@@ -59,11 +61,12 @@ def save_mean_field(mean_field: MeanField, path: Path) -> hdf5.Header:
         "atoms": len(nuclei),
         "floating_sites": len(crystal.symbols) - len(nuclei),
         "orbitals": mean_field.basis.size,
-        "occupied_bands": mean_field.occupied,
+        "occupied_bands": max(spin.occupied for spin in mean_field.spins),
         "direct_gap_ev": edges.direct_gap * HARTREE_EV,
         "direct_gap_k": list(edges.direct_k),
         "indirect_gap_ev": edges.indirect_gap * HARTREE_EV,
         "dropped_orbitals": edges.dropped_orbitals,
+        **mean_field_figures(mean_field, edges),
     }
     warnings = list(mean_field.warnings)
     if edges.dropped_orbitals:
@@ -79,17 +82,15 @@ def save_mean_field(mean_field: MeanField, path: Path) -> hdf5.Header:
     header = hdf5.Header("mean_field", identity, summary=summary, warnings=warnings)
     with hdf5.create(path, header) as file:
         write_mean_field(file, mean_field)
-        for name, term in terms.items():
-            # A pseudopotential may have no spin-orbit projectors, and HDF5 cannot compress an empty array.
-            if term.ndim > 2 and term.size:
-                _write_by_cell(file, name, term)
-            else:
-                file[name] = term
+        for name in _PARTS_OF_FOCK.values():
+            if name in terms:
+                _write_by_cell(file, name, terms[name])
     return header
 
 
 def load_mean_field(path: Path, *, separate_terms: bool = True) -> MeanField:
-    """The mean field in a file that `save_mean_field` wrote. Its separate terms can double its size in memory."""
+    """The mean field in a file that `save_mean_field` wrote. Without `separate_terms` it lacks the parts of F, which
+    can double its size in memory."""
     with hdf5.open_file(path, "mean_field") as (file, _):
         mean_field = read_mean_field(file)
         return _with_separate_terms(mean_field, file) if separate_terms else mean_field
@@ -109,18 +110,26 @@ def basis_from_table(crystal: Cell, table: list) -> Basis:
 def write_mean_field(group: h5py.Group, mean_field: MeanField) -> None:
     """Put the geometry in bohr, S[R, M, N], F[spin, R, M, N] in hartree, and the rest as JSON, into a group.
 
-    This is the copy that later stages keep: it has none of the separate terms.
+    This is the copy that later stages keep. Of the separate terms it has only the spin-orbit operator.
     """
     crystal = mean_field.crystal
     group["lattice_bohr"], group["positions_bohr"] = crystal.lattice_dx, crystal.positions_ax
     group["cells"] = mean_field.cells_Rd
     _write_by_cell(group, "overlap", mean_field.overlap_RMN)
-    _write_by_cell(group, "fock_hartree", mean_field.fock_RMN[None])
+    _write_by_cell(group, "fock_hartree", _with_spin_axis(mean_field.fock_RMN))
+    for field, name in _SPIN_ORBIT.items() if mean_field.spin_orbit else ():
+        term = getattr(mean_field.spin_orbit, field)
+        # A pseudopotential may have no spin-orbit projectors, and HDF5 cannot compress an empty array.
+        if term.ndim > 2 and term.size:
+            _write_by_cell(group, name, term)
+        else:
+            group[name] = term
     group["details"] = json.dumps(
         {
             "symbols": crystal.symbols,
             "shells": shell_table(mean_field.basis),
-            "electrons": [mean_field.electrons],
+            "electrons": [spin.electrons for spin in mean_field.spins],
+            **({"moments": crystal.moments} if crystal.moments else {}),
             "overlap_cutoff": mean_field.overlap_cutoff,
             "description": mean_field.description,
             "warnings": mean_field.warnings,
@@ -129,25 +138,34 @@ def write_mean_field(group: h5py.Group, mean_field: MeanField) -> None:
 
 
 def read_mean_field(group: h5py.Group) -> MeanField:
-    """The mean field that `write_mean_field` of any release put into a group, without separate terms."""
+    """The mean field that `write_mean_field` of any release put into a group, without the parts of F."""
     details, fock = json.loads(group["details"][()]), group["fock_hartree"]
-    has_spin_axis = fock.ndim == 4
-    if has_spin_axis and len(fock) > 1:
-        raise NewerFormatError(
-            f"{group.file.filename} holds a mean field with two spins, a collinear magnet. This release computes only "
-            "closed shells. Upgrade aiida-gbse."
-        )
-    crystal = Cell(group["lattice_bohr"][()], tuple(details["symbols"]), group["positions_bohr"][()])
+    electrons_s, moments = np.atleast_1d(details["electrons"]).tolist(), tuple(details.get("moments", ()))
+    crystal = Cell(group["lattice_bohr"][()], tuple(details["symbols"]), group["positions_bohr"][()], moments)
+    spin_orbit = None
+    if "spin_orbit" in group:
+        spin_orbit = SpinOrbitTerms(**{field: group[name][()] for field, name in _SPIN_ORBIT.items()})
     return MeanField(
         basis_from_table(crystal, details["shells"]),
         group["cells"][()],
         group["overlap"][()],
-        fock[0] if has_spin_axis else fock[()],
-        details["electrons"][0] if has_spin_axis else details["electrons"],
+        _by_spin(fock),
+        sum(electrons_s),
         details["overlap_cutoff"],
         details["description"],
         tuple(details["warnings"]),
+        spin_orbit=spin_orbit,
+        moment=electrons_s[0] - electrons_s[1] if electrons_s[1:] else None,
     )
+
+
+def _with_spin_axis(matrix_RMN: np.ndarray) -> np.ndarray:
+    return matrix_RMN.reshape(-1, *matrix_RMN.shape[-3:])
+
+
+def _by_spin(stored: h5py.Dataset) -> np.ndarray:
+    """F or a part of it as `MeanField` has it, with a spin axis only for a magnet."""
+    return stored[0] if stored.shape[:-3] == (1,) else stored[()]
 
 
 def _write_by_cell(group: h5py.Group, name: str, array: np.ndarray) -> None:
@@ -165,7 +183,7 @@ def _separate_terms(mean_field: MeanField) -> dict[str, np.ndarray]:
     terms, shapes = {}, {}
     for field, name in _PARTS_OF_FOCK.items():
         if (part_RMN := getattr(mean_field, field)) is not None:
-            terms[name], shapes[name] = part_RMN[None], (1, *mean_field.fock_RMN.shape)
+            terms[name], shapes[name] = _with_spin_axis(part_RMN), _with_spin_axis(mean_field.fock_RMN).shape
     if (spin_orbit := mean_field.spin_orbit) is not None:
         cells, projectors = len(spin_orbit.cells_Rd), spin_orbit.coupling_xjj.shape[-1]
         expected = (
@@ -183,7 +201,5 @@ def _separate_terms(mean_field: MeanField) -> dict[str, np.ndarray]:
 
 def _with_separate_terms(mean_field: MeanField, file: h5py.File) -> MeanField:
     """The mean field with the separate terms that its own file holds."""
-    terms = {field: file[name][0] for field, name in _PARTS_OF_FOCK.items() if name in file}
-    if "spin_orbit" in file:
-        terms["spin_orbit"] = SpinOrbitTerms(**{field: file[name][()] for field, name in _SPIN_ORBIT.items()})
+    terms: dict[str, Any] = {field: _by_spin(file[name]) for field, name in _PARTS_OF_FOCK.items() if name in file}
     return replace(mean_field, **terms)

@@ -9,10 +9,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from aiida_gbse.bands.bloch import k_at_a_time, solve_bands
+from aiida_gbse.bands.bloch import Bands, k_at_a_time, solve_bands
 from aiida_gbse.bands.corrections import Corrections
 from aiida_gbse.bands.energies import BandEnergies
-from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.runtime.parallel import chunked
 
 _Energy = TypeVar("_Energy", float, np.ndarray)
@@ -29,30 +28,18 @@ def transition_energies(valence_v: np.ndarray, conduction_c: np.ndarray, scissor
 
 
 class QuasiparticleBands(BandEnergies):
-    """Gives E[k, n] at any k. The corrections can change the order of the bands: `at` sorts the filled ones and the
-    empty ones anew, and `by_state` keeps the mean field's order."""
+    """Gives E[k, n] of one spin at any k."""
 
     def __init__(self, corrections: Corrections) -> None:
         super().__init__(corrections.mean_field)
         self.corrections = corrections
 
-    def by_state(self, k_kd: np.ndarray) -> np.ndarray:
-        """Return E[k, n] in hartree, where n numbers the mean field's states."""
-        energy_sn, star_k = super().by_star(k_kd)
-        return energy_sn[star_k]
-
-    def by_star(self, k_kd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        energy_sn, star_k = super().by_star(k_kd)
-        return np.hstack([np.sort(side) for side in np.hsplit(energy_sn, [self.mean_field.occupied])]), star_k
+    def of_states(self, bands: Bands) -> np.ndarray:
+        return self.by_state(bands.k_kd)
 
     def _solve(self, k_kd: np.ndarray) -> np.ndarray:
         energy_kn = np.empty((len(k_kd), self.mean_field.basis.size))
-        for k in chunked(np.arange(len(k_kd)), k_at_a_time(self.mean_field.basis.size)) if len(k_kd) else ():
+        for k in chunked(np.arange(len(k_kd)), k_at_a_time(self.mean_field.basis.size)):
             bands = solve_bands(self.mean_field, k_kd[k])
             energy_kn[k] = bands.energy_kn + self.corrections.of(bands)
         return energy_kn
-
-
-def corrected_energies(mean_field: MeanField, corrections: Corrections | None, k_kd: np.ndarray) -> np.ndarray:
-    """Return the energies [k, n] of the mean field's states in hartree, with any corrections and no scissor."""
-    return QuasiparticleBands(corrections).by_state(k_kd) if corrections else BandEnergies(mean_field).at(k_kd)

@@ -121,7 +121,9 @@ class OrbitalValues:
         self._cells_Rd, self._cell_b = np.unique(np.concatenate(cells), axis=0, return_inverse=True)
 
     def of(self, bands: Bands) -> np.ndarray:
-        """The values ψ[k, n, i] of the states, in bohr^−3/2."""
+        """The values ψ[k, n, i] of the states, in bohr^−3/2. For spinors, i runs over (component, point)."""
+        if bands.components > 1:
+            return self.of(bands.flat()).reshape(len(bands.k_kd), bands.c_kMn.shape[2], -1)
         count, _, per_k = bands.c_kMn.shape
         psi_kni = np.empty((count, per_k, len(self._phi_ib)), complex)
         for chunk in chunked(np.arange(count), 256 / per_k):
@@ -140,5 +142,7 @@ class OrbitalValues:
         return np.concatenate(parallel.map_everywhere(lambda k: self.of(bands[k]).astype(np.complex64), chunks))
 
     def on_grid(self, grid: KGrid, bands: Bands, parallel: ParallelContext) -> np.ndarray:
-        """ψ[k, n, i] on the whole grid, computed on half of it. The bands must have the gauge ψ(−k) = ψ(k)*."""
+        """ψ[k, n, i] on the whole grid, computed on half of it if the bands are scalar, with ψ(−k) = ψ(k)*."""
+        if bands.components > 1:
+            return self.at(bands, np.arange(len(grid)), parallel)
         return grid.unfold(self.at(bands, grid.half, parallel))

@@ -73,7 +73,7 @@ def group_average(mean_field: MeanField) -> MeanField:
 
 def asymmetry(mean_field: MeanField) -> float:
     """How far F(R) is from its mean over the space group, in hartree."""
-    return _of_all_blocks(mean_field).deviation
+    return max(_of_all_blocks(spin).deviation for spin in mean_field.spins)
 
 
 def _of_all_blocks(mean_field: MeanField) -> GroupAverage:

@@ -83,7 +83,8 @@ def _transform(
             np.split(np.arange(len(grid)), grid.shape[0]),
             strict=True,
         )
-        return np.concatenate([bands.c_kMn[left_k[k]].conj().swapaxes(1, 2) @ f @ bands.c_kMn[k] for f, k in rows])
+        parts = [part.c_kMn for part in bands.split()]
+        return np.concatenate([sum(c[left_k[k]].conj().swapaxes(1, 2) @ f @ c[k] for c in parts) for f, k in rows])
 
     hole_kwv, electron_kdc = elements(window.valence).conj(), elements(window.conduction)
     # With the states last, each k is two matrix products.

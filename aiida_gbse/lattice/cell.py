@@ -7,6 +7,7 @@ fractions, so that k·R = 2π Σ_d k_d n_d. The sign convention of a Bloch sum i
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 
@@ -22,11 +23,15 @@ class Cell:
 
     A sheet has two vectors, in the xy plane. A chain has one, along x. Sites with the symbol `FLOATING` count as atoms
     wherever only the centres of functions matter. They come after the real atoms.
+
+    A magnet has `moments`, one for each of the real atoms, in Bohr magnetons. They are labels for the symmetry: an
+    operation maps an atom only onto one with the same number, so it keeps each spin's Fock matrix.
     """
 
     lattice_dx: np.ndarray
     symbols: tuple[str, ...]
     positions_ax: np.ndarray
+    moments: tuple[float, ...] = ()
 
     @property
     def dimension(self) -> int:
@@ -46,7 +51,12 @@ class Cell:
     def nuclei(self) -> "Cell":
         """The same cell without its floating sites."""
         real_a = [a for a, symbol in enumerate(self.symbols) if symbol != FLOATING]
-        return Cell(self.lattice_dx, tuple(self.symbols[a] for a in real_a), self.positions_ax[real_a])
+        return Cell(self.lattice_dx, tuple(self.symbols[a] for a in real_a), self.positions_ax[real_a], self.moments)
+
+    @property
+    def kinds(self) -> tuple[tuple[str, float], ...]:
+        """For each site, its symbol and its moment. Symmetry can relate only sites of one kind."""
+        return tuple(zip_longest(self.symbols, self.moments, fillvalue=0.0))  # type: ignore[arg-type]
 
     @property
     def formula(self) -> str:

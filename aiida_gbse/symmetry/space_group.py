@@ -81,8 +81,8 @@ def standard_lattice(basis: Basis) -> np.ndarray:
 
 
 def _kinds(basis: Basis) -> np.ndarray:
-    """A number for each atom, which is equal for atoms of the same element and shells."""
-    kinds = [(symbol, basis.shells_of(atom)) for atom, symbol in enumerate(basis.crystal.symbols)]
+    """A number for each atom, which is equal for atoms of the same element, moment and shells."""
+    kinds = [(kind, basis.shells_of(atom)) for atom, kind in enumerate(basis.crystal.kinds)]
     return np.array([kinds.index(kind) for kind in kinds])
 
 

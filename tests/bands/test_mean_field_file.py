@@ -70,7 +70,7 @@ def test_a_file_of_version_1_and_its_copies_open_and_keep_their_identity(tmp_pat
         assert identity == hdf5.read_header(RELEASED / "mean_field.h5").identity
 
 
-def test_the_stages_neither_read_nor_copy_the_separate_terms(whole, tmp_path, monkeypatch):
+def test_only_the_integrals_copy_a_separate_term_and_that_is_the_spin_orbit_operator(whole, tmp_path, monkeypatch):
     pipeline = Pipeline(whole, tmp_path)
     monkeypatch.setattr("aiida_gbse.bands.mean_field_file._with_separate_terms", lambda *_: pytest.fail("Read."))
     pipeline(**tables([4], valence=1, states=1))
@@ -80,7 +80,7 @@ def test_the_stages_neither_read_nor_copy_the_separate_terms(whole, tmp_path, mo
             file.visit((names := []).append)
         holders += [path.name for name in names if name.endswith(("_correlation_hartree", "fock_exchange_hartree"))]
         holders += [path.name for name in names if name.endswith("spin_orbit")]
-    assert holders == ["mean_field.h5"] * 3
+    assert sorted(holders) == ["0.h5", *["mean_field.h5"] * 3]
 
 
 def test_a_term_of_other_cells_or_another_basis_is_not_stored(whole, tmp_path):

@@ -101,8 +101,8 @@ def _energies(window: WindowBands, k_pd: np.ndarray) -> tuple[np.ndarray, np.nda
         return np.where(bands.energy_kn < DROPPED_ENERGY, (energy_pn - top) * HARTREE_EV, np.nan)
 
     plain_pn = above_top(bands.energy_kn, window.valence.energy_kn)
-    if window.corrections is not None:
-        return above_top(bands.energy_kn + window.corrections.of(bands), edge_bands(window)[0]), plain_pn
+    if window.corrections:
+        return above_top(bands.energy_kn + window.corrections[0].of(bands), edge_bands(window)[0]), plain_pn
     plain_pn[:, occupied:] = with_scissor(plain_pn[:, occupied:], window.scissor * HARTREE_EV)
     return plain_pn, None
 

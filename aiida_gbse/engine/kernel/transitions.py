@@ -90,7 +90,7 @@ class Transitions:
         """Return both sides' bands, as the result's wavefunctions refer to them."""
         mean_field, scissor = self._integrals.mean_field, self._screening.scissor
         valence, conduction = self.bands("valence"), self.bands("conduction")
-        corrections = self._corrected.corrections if self._corrected else None
+        corrections = (self._corrected.corrections,) if self._corrected else ()
         return WindowBands(mean_field, self._grid, self.momentum.total_d, scissor, valence, conduction, corrections)
 
     def compute_by_k(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from aiida_gbse.bands.corrections import Corrections
+from aiida_gbse.bands.corrections import read_corrections
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.bands.quasiparticles import QuasiparticleBands
 from aiida_gbse.errors import ParentError, SettingsError
@@ -40,7 +40,7 @@ class Quasiparticles:
                     f"{path} was computed from another mean field. Give the files of one run, or run the "
                     "quasiparticles stage again."
                 )
-            return cls(QuasiparticleBands(Corrections.read(file, mean_field)), header)
+            return cls(QuasiparticleBands(read_corrections(file, mean_field)[0]), header)
 
     def beyond_reach(self, window: WindowBands) -> list[str]:
         """Return a warning if the excitons' bands go well beyond the states whose corrections are known."""

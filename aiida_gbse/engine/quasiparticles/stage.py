@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from aiida_gbse.bands.corrections import Corrections
+from aiida_gbse.bands.corrections import Corrections, write_corrections
 from aiida_gbse.bands.gaps import SMALLEST_GAP, search_edges
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.bands.mean_field_file import load_mean_field
@@ -55,7 +55,7 @@ class _Writer:
     def write(self, result: QuasiparticleResult | None, file: h5py.File, header: hdf5.Header, _: Checkpoints) -> None:
         """Write what `Quasiparticles.load` reads, and put the corrected gaps in the place of the mean field's."""
         assert result is not None
-        result.corrections.write(file)
+        write_corrections(file, [result.corrections])
         file.update(result.terms)
         header.summary.update(
             {f"mean_field_{key}": header.summary[key] for key in ("direct_gap_ev", "indirect_gap_ev")}
