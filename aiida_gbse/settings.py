@@ -21,7 +21,16 @@ from pydantic import (
     model_validator,
 )
 
-from aiida_gbse.basis_names import AUTOMATIC, BasisNames, canonical_basis, file_in_table, looks_like_a_file
+from aiida_gbse.basis_names import (
+    AUTOMATIC,
+    BasisNames,
+    Moments,
+    canonical_basis,
+    canonical_hubbard_u,
+    canonical_moments,
+    file_in_table,
+    looks_like_a_file,
+)
 from aiida_gbse.errors import MissingFileError, SettingsError
 from aiida_gbse.text import read_toml
 
@@ -40,17 +49,22 @@ SmallWeight = Annotated[float, Field(ge=1e-9, le=1e-2)]
 Grid = Annotated[tuple[Count, ...], Field(min_length=1, max_length=3)]
 Tolerances = tuple[Count, Count, Count, Count, Count]
 Vector = Annotated[tuple[float, ...], Field(min_length=1, max_length=3)]
+StartingMoments = Annotated[Moments, BeforeValidator(canonical_moments)]
+HubbardU = Annotated[dict[str, float] | None, BeforeValidator(canonical_hubbard_u)]
 
 
 class _Model(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-_SCF_KEYS = ("basis", "dimension", "keep_cell", "functional", "kgrid", "max_cycles", "mixing", "overlap_cutoff")
+_SCF_KEYS = (
+    *("basis", "dimension", "keep_cell", "functional", "kgrid", "max_cycles", "mixing", "overlap_cutoff"),
+    "magnetic_moments",
+)
 # For each source: the keys that it can start from, each with the other keys that then have an effect.
 _STARTS: dict[str, dict[str, tuple[str, ...]]] = {
     "file": {"path": ("basis", "structure", "dimension")},
-    "pyscf": {"structure": (*_SCF_KEYS, "pseudo", "cutoff")},
+    "pyscf": {"structure": (*_SCF_KEYS, "pseudo", "cutoff", "hubbard_u")},
     "crystal": {
         "calculation": ("matrices",),
         "wavefunction": ("basis", "structure", "dimension", "matrices"),
@@ -102,6 +116,12 @@ class MeanFieldSettings(_Model):
         description="Eigenvectors of the overlap matrix with smaller eigenvalues are dropped: 1e-7 for pyscf. For "
         "crystal it sets LDREMO, rounded up to a multiple of 1e-5.",
     )
+    magnetic_moments: StartingMoments = Field(
+        None,
+        description="The moments that a magnet's SCF starts from, in Bohr magnetons: a table by element, or a list by "
+        "atom of the structure. The structure's own if left out; all zeros ask for a closed shell.",
+    )
+    hubbard_u: HubbardU = Field(None, description="For pyscf: the Hubbard U by element, eV.")
     pseudo: str | None = Field(None, description="For pyscf: the pseudopotential; the basis's own if left out.")
     cutoff: Positive | None = Field(None, description="For pyscf: the plane-wave cutoff of the density, eV.")
     tolerances: Tolerances | None = Field(None, description="For crystal: the five numbers of TOLINTEG.")
@@ -341,6 +361,7 @@ class _AnyScfInput(_Model):
     max_cycles: Count | None = None
     mixing: Share | None = None
     overlap_cutoff: SmallWeight | None = None
+    magnetic_moments: StartingMoments = None
 
 
 class ScfInput(_AnyScfInput):
@@ -349,6 +370,7 @@ class ScfInput(_AnyScfInput):
     basis: Annotated[BasisNames, BeforeValidator(canonical_basis)] = None
     pseudo: str | None = None
     cutoff: Positive | None = None
+    hubbard_u: HubbardU = None
     basis_tolerance: Positive | None = Field(
         None, description="For a convergence: mend the basis, even a named one, to this many eV, not the protocol's."
     )
