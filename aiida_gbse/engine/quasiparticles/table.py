@@ -4,7 +4,6 @@ A table that counts its bands or its k points wrongly would still give a plausib
 what the mean field knows: its energies, its degeneracies and its symmetry. Energies are in eV until they are returned.
 """
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ from aiida_gbse.bands.bloch import DROPPED_ENERGY
 from aiida_gbse.bands.energies import BandEnergies
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.engine.quasiparticles.table_cell import cell_text, own_k_points
-from aiida_gbse.engine.quasiparticles.table_text import TableText, parse_table
+from aiida_gbse.engine.quasiparticles.table_text import SCALAR_REMEDY, TableText, parse_table, require_band_edges
 from aiida_gbse.errors import SettingsError
 from aiida_gbse.units import HARTREE_EV
 
@@ -27,14 +26,21 @@ _REPEATED_EV = 2e-3
 _WIDE_EV, _MOST_STRETCH = 1.0, 0.7
 
 
-def read_table(path: Path, mean_field: MeanField) -> tuple[np.ndarray, np.ndarray]:
+def read_table(path: Path, mean_field: MeanField, spin: str | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return the table's distinct fractional k[k, d] in [0, 1), sorted, and its corrections [k, n] in hartree.
 
     n counts all the mean field's bands from the bottom, and what the table does not give is NaN. Rows of bands that the
     mean field lacks are left out. Quasiparticle energies have a zero of their own, so their highest valence state gets
     no correction. Raises FormatError for a malformed table, and SettingsError for one that does not suit.
+
+    For a magnet, `mean_field` is its `spin` "up" or "down". Quasiparticle energies then keep their zero, which is what
+    aligns the two spins.
     """
-    table, energies = parse_table(path), BandEnergies(mean_field)
+    table, energies = parse_table(path, is_magnet=spin is not None), BandEnergies(mean_field)
+    if spin is not None:
+        _require_gap_between_spins(table)
+        table = table.rows(table.spin_r == spin)
+        require_band_edges(table, f"Add it for spin {spin}.", mean_field.occupied > 0)
     k_rd = own_k_points(table, energies) % 1
     first_k, k_r = np.unique(k_rd.round(6) % 1, axis=0, return_index=True, return_inverse=True)[1:]
     k_kd, k_r = k_rd[first_k], k_r.ravel()
@@ -43,18 +49,22 @@ def read_table(path: Path, mean_field: MeanField) -> tuple[np.ndarray, np.ndarra
     n_r, size = mean_field.occupied + table.band_r, mean_field.basis.size
     own_r = energy_sn[star_k[k_r], n_r.clip(0, size - 1)]
     kept_r = (n_r >= 0) & (n_r < size) & (own_r < DROPPED_ENERGY)
-    table, k_r, n_r, own_r = _rows(table, kept_r), k_r[kept_r], n_r[kept_r], HARTREE_EV * own_r[kept_r]
+    table, k_r, n_r, own_r = table.rows(kept_r), k_r[kept_r], n_r[kept_r], HARTREE_EV * own_r[kept_r]
 
     # For each row, the row of the band edge on its side of the gap.
     is_valence_r = table.band_r < 0
-    top, bottom = np.where(is_valence_r, own_r, -np.inf).argmax(), np.where(is_valence_r, np.inf, own_r).argmin()
+    bottom = np.where(is_valence_r, np.inf, own_r).argmin()
+    top = np.where(is_valence_r, own_r, -np.inf).argmax() if is_valence_r.any() else bottom
     edge_r = np.where(is_valence_r, top, bottom)
     correction_r = table.energy_r
     if not table.has_corrections:
-        correction_r = (table.energy_r - table.energy_r[top]) - (own_r - own_r[top])
+        their_zero, own_zero = (table.energy_r[top], own_r[top]) if spin is None else (0.0, 0.0)
+        correction_r = (table.energy_r - their_zero) - (own_r - own_zero)
 
     causes = _likely_causes(table, mean_field)
     _require_one_value(table, k_r * size + n_r)
+    if spin is None:
+        _refuse_kramers_pairs(table, k_kd[k_r], own_r)
     _require_same_mean_field(table, own_r, edge_r, (top, bottom), causes)
     _require_symmetry(table, correction_r, own_r, star_k[k_r], causes)
     _require_plausible(table, correction_r, own_r, edge_r, causes)
@@ -80,11 +90,6 @@ def by_level(mean_field: MeanField, k_kd: np.ndarray, correction_kn: np.ndarray)
     return k_kd[np.unique(star_k, return_index=True)[1]], mean_sn
 
 
-def _rows(table: TableText, kept_r: np.ndarray) -> TableText:
-    by_row = {name: values for name, values in vars(table).items() if name.endswith(("_r", "_rj"))}
-    return replace(table, **{name: values[kept_r] for name, values in by_row.items() if values is not None})
-
-
 def _likely_causes(table: TableText, mean_field: MeanField) -> str:
     """The remedy that ends every message about a table that contradicts the mean field."""
     cell = (
@@ -95,7 +100,37 @@ def _likely_causes(table: TableText, mean_field: MeanField) -> str:
             f"{cell_text(mean_field.crystal)}, or give the other code's cell as a1, a2 and a3."
         )
     )
-    return f"Check the bands' numbers, and that the other code had no spin-orbit coupling.{cell}"
+    spins = " which spin is up," if mean_field.occupation == 1 else ""
+    return f"Check the bands' numbers,{spins} and that the other code had no spin-orbit coupling.{cell}"
+
+
+def _require_gap_between_spins(table: TableText) -> None:
+    """Each spin is read on its own, which would not show that the two have different zeros."""
+    lowest = int(np.where(table.band_r < 0, np.inf, table.energy_r).argmin())
+    if not table.has_corrections and table.energy_r[lowest] <= table.energy_r[table.band_r < 0].max():
+        raise SettingsError(
+            f"{table.place(lowest)}: the state would not lie above the valence bands of both spins. Check the bands' "
+            "numbers, and that the column holds energies from one zero."
+        )
+
+
+def _refuse_kramers_pairs(table: TableText, k_rd: np.ndarray, own_r: np.ndarray) -> None:
+    """Spinors come in pairs wherever k ≡ −k: v1 with v2, c1 with c2, and so on. Scalar bands are not all paired."""
+    theirs_r = table.mean_field_r if table.has_corrections else table.energy_r
+    if theirs_r is None:
+        return
+    pairs: dict[tuple[int, ...], dict[int, int]] = {}
+    for row in np.flatnonzero(abs(2 * k_rd - np.rint(2 * k_rd)).max(axis=1) < 1e-6):
+        band = table.band_r[row]
+        pairs.setdefault((*np.rint(2 * k_rd[row]) % 2, band // 2), {})[band % 2] = int(row)
+    row_p2 = np.array([[*pair.values()] for pair in pairs.values() if len(pair) == 2], int).reshape(-1, 2)
+    apart_p = np.ptp(own_r[row_p2], axis=1)
+    if (np.ptp(theirs_r[row_p2], axis=1) < _REPEATED_EV).all() and (apart_p > _MEAN_FIELDS_DIFFER[0]).any():
+        one, other = row_p2[apart_p.argmax()]
+        raise SettingsError(
+            f"{table.place(other)}: the state has the energy of line {table.line_r[one]}, but in this mean field they "
+            f"are {apart_p.max():.2f} eV apart. The bands come in pairs, as spinor bands do. {SCALAR_REMEDY}"
+        )
 
 
 def _require_one_value(table: TableText, state_r: np.ndarray) -> None:
@@ -167,6 +202,8 @@ def _require_plausible(
             f"band edge of line {table.line_r[edge]}, which is too much for a quasiparticle correction. {remedy}"
         )
     corrected_r, is_valence_r = own_r + correction_r, table.band_r < 0
+    if not is_valence_r.any():
+        return
     if np.ptp(own_r[is_valence_r]) > _WIDE_EV:
         stretch = np.polyfit(own_r[is_valence_r], corrected_r[is_valence_r], 1)[0]
         if abs(stretch - 1) > _MOST_STRETCH:

@@ -6,7 +6,7 @@ docs/reference/inputs.md defines the format.
 import csv
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
@@ -14,16 +14,22 @@ from pathlib import Path
 import numpy as np
 
 from aiida_gbse import limits
-from aiida_gbse.errors import FormatError
+from aiida_gbse.bands.spin import SPINS
+from aiida_gbse.errors import FormatError, SettingsError
 from aiida_gbse.text import as_number, read_text, with_e_exponents
 
 K_COLUMNS = ("k1", "k2", "k3")
 _VECTORS = ("a1", "a2", "a3")
 _TOP = "highest_valence_band"
+_TOP_OF = {spin: f"{_TOP}_{spin}" for spin in SPINS}
+_TOPS = (_TOP, *_TOP_OF.values())
+# The pairs by which codes name the spins up and down. No two have the same members.
+_SPIN_NAMES = (SPINS, ("up", "dn"), ("up", "dw"), ("alpha", "beta"), (1, 2), (0, 1), (1, -1), (0.5, -0.5))
+SCALAR_REMEDY = "Give the energies of a run without spin-orbit coupling: excitons.spin_orbit adds it to them."
 # Of the first two, the one that comes first here is used.
 _ENERGIES = ("quasiparticle_ev", "correction_ev", "mean_field_ev")
 _HEADER = "`k1 k2 k3 band quasiparticle_ev`"
-_KNOWN_SETTING = re.compile(rf"({'|'.join([_TOP, *_VECTORS])})\b[\s=:,;\"]*(.*)")
+_KNOWN_SETTING = re.compile(rf"({'|'.join([*_TOPS, *_VECTORS])})\b[\s=:,;\"]*(.*)")
 # Not the `sep=;` of a spreadsheet.
 _ANY_SETTING = re.compile(r"(?!sep=)(\w+)\s*=")
 _UNIT = re.compile(r"[ _]*[(\[]ev[)\]]")
@@ -41,6 +47,7 @@ class TableText:
 
     `band_r` counts from the gap: 0 is the lowest empty band, and −1 the highest filled one. `energy_r` holds
     corrections if `has_corrections`, and else quasiparticle energies. `lattice_jx` is the other code's cell, in Å.
+    `spin_r` has the words of the column `spin`, which are empty without one.
     """
 
     path: Path
@@ -51,6 +58,12 @@ class TableText:
     has_corrections: bool
     mean_field_r: np.ndarray | None
     lattice_jx: np.ndarray | None
+    spin_r: np.ndarray
+
+    def rows(self, kept_r: np.ndarray) -> "TableText":
+        """Return the table with only these rows."""
+        by_row = {name: values for name, values in vars(self).items() if name.endswith(("_r", "_rj"))}
+        return replace(self, **{name: values[kept_r] for name, values in by_row.items() if values is not None})
 
     def place(self, row: int) -> str:
         """Return the file, line and band of a row, as a message begins."""
@@ -62,8 +75,11 @@ def band_name(band: int) -> str:
     return f"v{-band}" if band < 0 else f"c{band + 1}"
 
 
-def parse_table(path: Path) -> TableText:
-    """Return the rows of a table. Raises FormatError, with the line, for whatever is malformed or ambiguous."""
+def parse_table(path: Path, is_magnet: bool = False) -> TableText:
+    """Return the rows of a table. Raises FormatError, with the line, for whatever is malformed or ambiguous.
+
+    For a magnet, `spin_r` is "up" or "down", and a table that does not tell them apart raises a SettingsError.
+    """
     settings: dict[str, list[float]] = {}
     header, rows = None, []
     for place, number, line, is_comment in _lines(path):
@@ -91,21 +107,48 @@ def parse_table(path: Path) -> TableText:
         return np.array([_number(cells[name], name, place) for place, _, cells in rows])
 
     k_columns = [name for name in K_COLUMNS if name in header.used]
+    spins = [cells.get("spin", "") for *_, cells in rows]
+    if is_magnet or settings.keys() & _TOP_OF.values():
+        spins = _spins(spins, path)
+        tops = [_TOP_OF[spin] for spin in spins]
+    else:
+        tops = [_TOP] * len(rows)
     table = TableText(
         path=path,
         line_r=np.array([number for _, number, _ in rows]),
         k_rj=np.array([[_coordinate(cells[name], name, place) for name in k_columns] for place, _, cells in rows]),
-        band_r=np.array([_band(cells["band"], settings.get(_TOP), place) for place, _, cells in rows]),
+        band_r=np.array([_band(row[2]["band"], settings, top, row[0]) for row, top in zip(rows, tops, strict=True)]),
         energy_r=column("correction_ev" if "correction_ev" in header.used else "quasiparticle_ev"),
         has_corrections="correction_ev" in header.used,
         mean_field_r=column("mean_field_ev") if "mean_field_ev" in header.used else None,
         lattice_jx=_lattice(settings, len(k_columns), path),
+        spin_r=np.array(spins),
     )
-    for band, name in (-1, "highest valence"), (0, "lowest conduction"):
-        if band not in table.band_r:
-            remedy = f"Add it, or correct `{_TOP}`." if _TOP in settings else "Add it."
-            raise FormatError(f"{path} has no row of the {name} band, {band_name(band)}, so it gives no gap. {remedy}")
+    require_band_edges(table, f"Add it, or correct `{_TOP}`." if settings.keys() & _TOPS else "Add it.")
     return table
+
+
+def require_band_edges(table: TableText, remedy: str, has_electrons: bool = True) -> None:
+    """Raise a FormatError unless the table has a row of each band next to the gap."""
+    for band, name in [(-1, "highest valence")] * has_electrons + [(0, "lowest conduction")]:
+        if band not in table.band_r:
+            raise FormatError(
+                f"{table.path} has no row of the {name} band, {band_name(band)}, so it gives no gap. {remedy}"
+            )
+
+
+def _spins(words: list[str], path: Path) -> list[str]:
+    """Return "up" or "down" for each word of the column `spin`."""
+    values = [word if (number := as_number(word)) is None else number for word in words]
+    for pair in _SPIN_NAMES:
+        if set(values) == set(pair):
+            return [SPINS[value != pair[0]] for value in values]
+    found = ", ".join(f"`{word[:20]}`" for word in list(dict.fromkeys(words))[:4])
+    problem = f"the column `spin` of {path} has {found}" if all(words) else f"{path} has no column `spin`"
+    raise SettingsError(
+        f"A magnet's table needs the rows of both spins, marked `up` and `down` or 1 and 2, but {problem}. Spinor "
+        f"bands cannot be used. {SCALAR_REMEDY}"
+    )
 
 
 def _lines(path: Path) -> Iterator[tuple[str, int, str, bool]]:
@@ -179,11 +222,11 @@ def _split(line: str, separator: str | None) -> list[str]:
 def _take_setting(settings: dict[str, list[float]], name: str, text: str, place: str) -> None:
     words = re.findall(r'[^\s;"\[\]]+', text.rstrip(",; \t"))
     # Three words, or one, can hold only decimal commas. Any others separate.
-    count = 1 if name == _TOP else 3
+    count = 1 if name in _TOPS else 3
     words = [word.strip(",").replace(",", ".") for word in words] if len(words) == count else text.split(",")
     values = [as_number(word.strip(' \t"[]')) for word in words if word.strip()]
     numbers = [value for value in values if value is not None]
-    if len(values) != count or len(numbers) != count or (name == _TOP and not numbers[0].is_integer()):
+    if len(values) != count or len(numbers) != count or (count == 1 and not numbers[0].is_integer()):
         raise FormatError(f"{place}: `{name}` needs {'a whole number' if count == 1 else 'three numbers, in Å'}.")
     if settings.setdefault(name, numbers) != numbers:
         raise FormatError(f"{place}: `{name}` was given before, with another value. Remove one.")
@@ -215,14 +258,14 @@ def _coordinate(word: str, column: str, place: str) -> float:
     return simple if abs(simple - value) < 0.7 * 10**-decimals else value
 
 
-def _band(word: str, top: list[float] | None, place: str) -> int:
+def _band(word: str, settings: dict[str, list[float]], top: str, place: str) -> int:
     if found := _FROM_GAP.fullmatch(word):
         return -int(found[2]) if found[1] == "v" else int(found[2]) - 1
     if (number := as_number(word)) is None or not number.is_integer() or abs(number) > 1e9:
         raise FormatError(f"{place}: the band `{word[:40]}` is none of v1, v2, ..., c1, c2, ..., and no whole number.")
-    if top is None:
+    if top not in settings:
         raise FormatError(
-            f"{place}: codes count bands differently, so band {word} could be any. Add a line `{_TOP} = N` with the "
+            f"{place}: codes count bands differently, so band {word} could be any. Add a line `{top} = N` with the "
             "other code's number of that band, or count from the gap: v1, v2, ... and c1, c2, ..."
         )
-    return int(number - top[0]) - 1
+    return int(number - settings[top][0]) - 1

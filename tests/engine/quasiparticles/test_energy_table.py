@@ -5,8 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from model_crystals import bulk, sheet
+from spin_crystals import magnetic_chain, with_spin_orbit
 
 from aiida_gbse.bands.energies import solve_energies
+from aiida_gbse.bands.spin import SPINS
+from aiida_gbse.bands.spin_models import band_energies
 from aiida_gbse.engine.quasiparticles.table import read_table
 from aiida_gbse.errors import FormatError, SettingsError
 from aiida_gbse.units import BOHR_ANGSTROM, HARTREE_EV
@@ -181,3 +184,65 @@ def test_a_table_that_contradicts_the_mean_field_is_refused(read, mistake):
     content, message = MISTAKES[mistake]
     with pytest.raises(SettingsError, match=message):
         read(content)
+
+
+MAGNET = magnetic_chain()
+OPENING = {("up", "v1"): -0.4, ("up", "c1"): 1.0, ("down", "v1"): -0.1, ("down", "c1"): 1.7}
+
+
+def magnet_text(names=SPINS, numbered=False):
+    lines = [f"highest_valence_band_{name} = {spin.occupied}" for name, spin in zip(SPINS, MAGNET.spins, strict=True)]
+    lines = [*lines * numbered, "k1 spin band quasiparticle_ev"]
+    for (spin, band), opening in OPENING.items():
+        own = MAGNET.spins[s := SPINS.index(spin)]
+        n = own.occupied - (band == "v1")
+        for k, energy_n in zip((0, 0.5), HARTREE_EV * solve_energies(own, np.array([[0], [0.5]])), strict=True):
+            lines.append(f"{k} {names[s]} {n + 1 if numbered else band} {energy_n[n] + opening + OTHER_ZERO:.6f}")
+    return "\n".join(lines) + "\n"
+
+
+def read_spins(path, content, spins=MAGNET.spins):
+    path.write_text(content)
+    return [HARTREE_EV * read_table(path, own, name)[1] for name, own in zip(SPINS, spins, strict=True)]
+
+
+@pytest.mark.parametrize("names", [SPINS, ("UP", "dn"), (1, 2), (0, 1), ("+1", "-1")])
+@pytest.mark.parametrize("numbered", [False, True])
+def test_the_spins_of_a_magnet_keep_one_zero(tmp_path, names, numbered):
+    found = read_spins(tmp_path / "gw.txt", magnet_text(names, numbered))
+    for name, own, correction_kn in zip(SPINS, MAGNET.spins, found, strict=True):
+        expected = [OPENING[name, "v1"], OPENING[name, "c1"]]
+        edges_kn = correction_kn[:, own.occupied - 1 : own.occupied + 1]
+        assert edges_kn - OTHER_ZERO == pytest.approx(np.array([expected] * 2), abs=1e-5)
+
+
+def test_a_spin_without_electrons_needs_no_valence_row(tmp_path):
+    spins = MAGNET.spins[0], replace(MAGNET.spins[1], electrons=0)
+    content = "k1 spin band correction_ev\n0 up v1 -1\n0 up c1 1\n0 down c1 2\n"
+    assert read_spins(tmp_path / "gw.txt", content, spins)[1][0, 0] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("k1 band correction_ev\n0 v1 0\n0 c1 1\n", "needs the rows of both spins.*has no column `spin`"),
+        (magnet_text((0.98, -0.93)), "has `0.98`, `-0.93`. Spinor bands cannot be used"),
+        (magnet_text(("up", "up")), "has `up`. Spinor"),
+        (magnet_text(numbered=True).replace("_up", ""), "Add a line `highest_valence_band_up = N`"),
+        (magnet_text().replace("down v1", "down v2"), "no row of the highest valence band.*for spin down"),
+        (magnet_text() + "0.25 down c1 -99\n", "above the valence bands of both spins"),
+    ],
+    ids=["no spins", "expectation values", "one spin", "one count of bands", "no edge", "two zeros"],
+)
+def test_a_table_that_does_not_suit_a_magnet_is_refused(tmp_path, content, message):
+    with pytest.raises((SettingsError, FormatError), match=message):
+        read_spins(tmp_path / "gw.txt", content)
+
+
+def test_spinor_bands_are_refused_by_name(read):
+    spinors = band_energies(with_spin_orbit(SHEET, 1e-3), axis=(0, 0, 1))
+    energy_kn = HARTREE_EV * spinors.states(K, slice(0))[0]
+    bands = {"v2": 6, "v1": 7, "c1": 8, "c2": 9}
+    rows = (f"{k[0]} {k[1]} {band} {energy_kn[i, n]}\n" for i, k in enumerate(K) for band, n in bands.items())
+    with pytest.raises(SettingsError, match=r"as spinor bands do.*without spin-orbit coupling"):
+        read("k1 k2 band quasiparticle_ev\n" + "".join(rows))
