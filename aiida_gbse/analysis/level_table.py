@@ -1,4 +1,4 @@
-"""What each level is: its oscillator strength, bands, valleys, radius and radiative lifetime, as plain records.
+"""What each level is: its spin, oscillator strength, bands, valleys, radius and radiative lifetime, as plain records.
 
 A sheet's exciton at rest loses its population at the rate γ = 2π (f_x + f_y) / (c A), in atomic units. Here f is its
 oscillator strength per cell, spin included, and A is the cell's area. This is Fermi's golden rule, as Chen, Jhalani,
@@ -12,6 +12,7 @@ Palummo and Bernardi apply it to crystals of each dimension (arXiv:1901.08747). 
 Hence γ = 2π Σ_a |g_a|² L / (πc), which is the rate above. A dipole along z does not radiate along z.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,10 @@ from typing import Any
 import numpy as np
 
 from aiida_gbse.analysis.levels import Excitons, Level
-from aiida_gbse.analysis.optical_gap import BRIGHT_SHARE, bright_levels
-from aiida_gbse.analysis.valleys import valley_names
-from aiida_gbse.bands.spin import CHANNELS
+from aiida_gbse.analysis.spin.channels import spin_word
+from aiida_gbse.analysis.valleys import spin_blocks, valley_names
+from aiida_gbse.bands.spin import CHANNELS, MIXED
+from aiida_gbse.excitons.brightness import BRIGHT_SHARE, bright_levels
 from aiida_gbse.excitons.radius import Spread, spread
 from aiida_gbse.units import BOHR_ANGSTROM, FINE_STRUCTURE
 
@@ -32,15 +34,15 @@ _ATOMIC_TIME_FS = 0.024188843265857
 
 
 def describe_levels(path: Path | str) -> tuple[Levels, list[str]]:
-    """Return the singlet and triplet levels of an excitons file, as result.json has them, and warnings about them."""
+    """Return the levels of an excitons file, as result.json has them, and warnings about them."""
     return level_table(Excitons.load(Path(path)))
 
 
 def level_table(excitons: Excitons) -> tuple[Levels, list[str]]:
     """Return a record for each level, by spin channel, and warnings. docs/reference/levels.md defines the keys."""
-    levels = [level for spin in CHANNELS for level in excitons.levels(spin)]
+    levels = [level for spin in excitons.channels for level in excitons.levels(spin)]
     shapes = _shapes(excitons, [level for level in levels if not level.is_unstable])
-    table: Levels = {spin: [] for spin in CHANNELS}
+    table: Levels = {spin: [] for spin in (*CHANNELS, *excitons.channels)}
     for level in levels:
         table[level.spin].append(
             {
@@ -50,6 +52,7 @@ def level_table(excitons: Excitons) -> tuple[Levels, list[str]]:
                 "is_unstable": level.is_unstable,
                 "degeneracy": level.degeneracy,
                 "is_cut": level.is_cut,
+                **_spin(excitons, level),
                 "oscillator_strength": strength(excitons, level).tolist(),
                 "bright": is_bright(excitons, level),
                 "radiative_lifetime_fs": _lifetime_fs(excitons, level),
@@ -72,12 +75,22 @@ def strength(excitons: Excitons, level: Level) -> np.ndarray:
 
     It is empty for a triplet and at a finite momentum.
     """
-    return excitons.result.oscillator_strength[level.states].sum(axis=0) if level.spin == "singlet" else np.zeros(0)
+    is_optical = level.spin == excitons.channels[0]
+    return excitons.result.oscillator_strength[level.states].sum(axis=0) if is_optical else np.zeros(0)
 
 
 def is_bright(excitons: Excitons, level: Level) -> bool:
     """Return whether the level's oscillator strength stands out from the numerical noise of a dark one."""
-    return level.spin == "singlet" and level.states in bright_levels(excitons.result, excitons.summary["atoms"])
+    is_optical = level.spin == excitons.channels[0]
+    return is_optical and level.states in bright_levels(excitons.result, excitons.summary["atoms"])
+
+
+def _spin(excitons: Excitons, level: Level) -> dict[str, Any]:
+    """Return `spin` and `spin_character`, for a level whose channel does not tell them."""
+    if level.spin != MIXED:
+        return {}
+    shares = None if level.is_unstable else excitons.spin_shares(level)
+    return {"spin": spin_word(shares) if shares else None, "spin_character": shares}
 
 
 def _lifetime_fs(excitons: Excitons, level: Level) -> float | None:
@@ -95,15 +108,21 @@ def _shapes(excitons: Excitons, levels: list[Level]) -> dict[str, dict[str, Any]
     """Return, by each level's name, its weights on pairs of bands and on valleys, and its radius in Å."""
     if not levels:
         return {}
-    names, valley_k = np.unique(valley_names(excitons.window, excitons.zone), return_inverse=True)
-    shapes = {}
+    blocks, shapes = spin_blocks(excitons.window), {}
+    basins = {s: np.unique(valley_names(excitons.window, excitons.zone, s), return_inverse=True) for s in blocks}
     for level, spreads, states in _spreads(excitons, levels):
-        weight_kvc = excitons.weights(level)
-        pairs = np.ndenumerate(weight_kvc.sum(axis=0)[::-1])
-        valleys = zip(names, np.bincount(valley_k, weight_kvc.sum(axis=(1, 2))), strict=True)
+        all_kvc, pairs, valleys = excitons.weights(level), [], defaultdict[str, float](float)
+        for spin, (valence, conduction) in blocks.items():
+            weight_kvc, (names, valley_k) = all_kvc[:, valence, conduction], basins[spin]
+            pairs += [
+                {"valence": v + 1, "conduction": c + 1, **({"spin": spin} if spin else {}), "weight": float(weight)}
+                for (v, c), weight in np.ndenumerate(weight_kvc.sum(axis=0)[::-1])
+            ]
+            for name, weight in zip(names, np.bincount(valley_k, weight_kvc.sum(axis=(1, 2))), strict=True):
+                valleys[str(name)] += float(weight)
         shapes[level.name] = {
-            "bands": _largest([{"valence": v + 1, "conduction": c + 1, "weight": float(w)} for (v, c), w in pairs]),
-            "valleys": _largest([{"name": str(name), "weight": float(weight)} for name, weight in valleys]),
+            "bands": _largest(pairs),
+            "valleys": _largest([{"name": name, "weight": weight} for name, weight in valleys.items()]),
             "radius_angstrom": spreads.radius(states) * BOHR_ANGSTROM,
             "radius_is_squeezed": spreads.is_squeezed(states),
         }
@@ -119,7 +138,7 @@ def _spreads(excitons: Excitons, levels: list[Level]) -> Iterator[tuple[Level, S
 
 
 def _bound(excitons: Excitons) -> list[Level]:
-    return [level for spin in CHANNELS for level in excitons.levels(spin) if level.binding_energy_ev > 0]
+    return [level for spin in excitons.channels for level in excitons.levels(spin) if level.binding_energy_ev > 0]
 
 
 def _largest(parts: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -131,7 +150,7 @@ def _largest(parts: list[dict[str, Any]]) -> list[dict[str, Any]]:
 def _warnings(excitons: Excitons, squeezed: set[str]) -> list[str]:
     """`squeezed` are names of levels. A level above the gap fills any supercell, and deserves no warning."""
     bound, firsts = _bound(excitons), []
-    for spin in CHANNELS:
+    for spin in excitons.channels:
         firsts += [level.name for level in bound if level.spin == spin and level.name in squeezed][:1]
     return excitons.split_warnings(bound) + bool(firsts) * [
         f"The k grid's supercell squeezes some bound levels, first {' and '.join(firsts)}. Their radii and energies "

@@ -6,6 +6,7 @@ from typing import Any
 Record = Mapping[str, Any]
 # The table is narrow, and result.json has the rest.
 _PARTS_SHOWN, _SMALLEST_SHOWN = 3, 0.1
+_ARROWS = {None: "", "up": "↑", "down": "↓"}
 
 
 def level_columns(levels: Sequence[Record]) -> dict[str, list[str]]:
@@ -15,11 +16,13 @@ def level_columns(levels: Sequence[Record]) -> dict[str, list[str]]:
         "energy": lambda level: f"{-level['energy_ev']:.4f}i" if level["is_unstable"] else f"{level['energy_ev']:.4f}",
         "binding": lambda level: "" if level["is_unstable"] else f"{level['binding_energy_ev']:.4f}",
         "states": lambda level: f"{'>' * level['is_cut']}{level['degeneracy']}",
+        "spin": lambda level: level.get("spin") or "",
+        "singlet": lambda level: f"{level['spin_character']['singlet']:.0%}" if level.get("spin_character") else "",
         **{f"f({axis})": lambda level, x=x: _strength(level, x) for x, axis in enumerate("xyz")},  # type: ignore[misc]
         "light": lambda level: ("bright" if level["bright"] else "dark") if level["oscillator_strength"] else "",
         "lifetime": lambda level: _time(level["radiative_lifetime_fs"]),
         "radius": _radius,
-        "bands": lambda level: _parts(level["bands"], "v{valence}→c{conduction}"),
+        "bands": lambda level: _parts(level["bands"], "v{valence}→c{conduction}{arrow}"),
         "valleys": lambda level: _parts(level["valleys"], "{name}"),
     }
     columns = {heading: [cell(level) for level in levels] for heading, cell in cells.items()}
@@ -29,6 +32,7 @@ def level_columns(levels: Sequence[Record]) -> dict[str, list[str]]:
 def level_legend(table: Mapping[str, Sequence[Record]]) -> str:
     levels = [level for records in table.values() for level in records]
     notes = {
+        "Singlet: the share of the level that can absorb light.": "spin_character",
         "f: the level's oscillator strength per cell, by polarisation.": "oscillator_strength",
         "Lifetime: radiative, at rest in vacuum.": "radiative_lifetime_fs",
         "Radius: the root-mean-square electron-hole distance, in Å.": "radius_angstrom",
@@ -37,7 +41,7 @@ def level_legend(table: Mapping[str, Sequence[Record]]) -> str:
         "i marks the imaginary energy of an unstable level.": "is_unstable",
         "> marks a level that goes on past excitons.states, whose figures are incomplete.": "is_cut",
     }
-    return " ".join(["Energies in eV.", *(note for note, key in notes.items() if any(level[key] for level in levels))])
+    return " ".join(["Energies in eV.", *(note for note, key in notes.items() if any(x.get(key) for x in levels))])
 
 
 def _strength(level: Record, x: int) -> str:
@@ -65,4 +69,5 @@ def _radius(level: Record) -> str:
 def _parts(parts: Sequence[Record] | None, form: str) -> str:
     shown = [part for n, part in enumerate((parts or [])[:_PARTS_SHOWN]) if n == 0 or part["weight"] >= _SMALLEST_SHOWN]
     has_more = bool(shown) and sum(part["weight"] for part in shown) < 1 - _SMALLEST_SHOWN
-    return ", ".join([f"{form.format(**part)} {part['weight']:.0%}" for part in shown] + ["…"] * has_more)
+    texts = [f"{form.format(**part, arrow=_ARROWS[part.get('spin')])} {part['weight']:.0%}" for part in shown]
+    return ", ".join(texts + ["…"] * has_more)

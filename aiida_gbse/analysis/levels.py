@@ -21,6 +21,7 @@ from aiida_gbse.analysis.error_scope import covered_text, covers_fit
 from aiida_gbse.analysis.fit_facts import fit_figures
 from aiida_gbse.analysis.optical_gap import exciton_figures
 from aiida_gbse.analysis.zone import BrillouinZone
+from aiida_gbse.bands.spin import MIXED
 from aiida_gbse.errors import GbseError
 from aiida_gbse.excitons.degeneracy import DEGENERATE_EV, group_levels
 from aiida_gbse.excitons.result import ExcitonResult, load_result
@@ -72,6 +73,11 @@ class Excitons:
         summary = header.summary | fit_figures(header.summary) | exciton_figures(result, header.summary["atoms"])
         return cls(result, summary, header.warnings, header.settings, header.identity)
 
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The names of the spin channels. Light excites the first."""
+        return self.result.channels
+
     def levels(self, spin: str) -> list[Level]:
         """Return the levels of a spin channel, ascending. Binding is measured from the lowest free pair of their Q."""
         energy_s = getattr(self.result, f"{spin}_ev")
@@ -87,6 +93,13 @@ class Excitons:
     def level(self, spin: str, number: int) -> Level:
         """Return the level of this number, counted from 1, or refuse with the remedy."""
         levels = self.levels(spin)
+        if spin not in self.channels:
+            raise UnavailableError(
+                f"This run has no {spin}s: those of a magnet, or with spin-orbit coupling, are one list. Leave the "
+                f"spin out, or give {MIXED}."
+                if MIXED in self.channels
+                else f"This run has singlets and triplets, and no list {spin}. Leave the spin out, or give one of them."
+            )
         if not levels:
             raise UnavailableError("This run has no triplets. Run it again with excitons.triplets = true.")
         if not 1 <= number <= len(levels):
@@ -123,6 +136,10 @@ class Excitons:
         a_skvc = getattr(self.result.wavefunctions, f"{level.spin}_skvc")[level.states].astype(complex)
         return a_skvc / np.sqrt((abs(a_skvc) ** 2).sum(axis=(1, 2, 3), keepdims=True))
 
+    def spin_shares(self, level: Level) -> dict[str, float]:
+        """Return the means over the level's states of `ExcitonResult.spin_character`. A closed shell has none."""
+        return {name: float(share_s[level.states].mean()) for name, share_s in self.result.spin_character.items()}
+
     def weights(self, level: Level) -> np.ndarray:
         """Return |A|²[k, v, c], averaged over the level's states. It sums to one.
 
@@ -133,10 +150,15 @@ class Excitons:
 
     @cached_property
     def _degenerate_band_average(self) -> list[np.ndarray]:
-        """For the valence and the conduction bands, the matrices [k, n, n′] that average over each degenerate set."""
-        matrices = []
-        for energy_kn in self.window.valence.energy_kn, self.window.conduction.energy_kn:
-            set_kn = np.cumsum(np.diff(energy_kn, prepend=-np.inf) > DEGENERATE_EV / HARTREE_EV, axis=1)
+        """For the valence and the conduction bands, the matrices [k, n, n′] that average over each degenerate set.
+
+        A collinear magnet's bands have a definite spin, so no set holds both.
+        """
+        window, matrices = self.window, []
+        for bands, first_down in zip((window.valence, window.conduction), window.up_bands or (0, 0), strict=True):
+            is_first_kn = np.diff(bands.energy_kn, prepend=-np.inf) > DEGENERATE_EV / HARTREE_EV
+            is_first_kn[:, first_down : first_down + 1] = True
+            set_kn = np.cumsum(is_first_kn, axis=1)
             same_knn = set_kn[:, :, None] == set_kn[:, None]
             matrices.append(same_knn / same_knn.sum(axis=2, keepdims=True))
         return matrices

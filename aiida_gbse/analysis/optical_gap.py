@@ -1,31 +1,22 @@
-"""Which levels are bright, and the optical gap: the energy of the first of them."""
+"""The optical gap: the energy of the first bright level."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from aiida_gbse.analysis.spin.channels import channels_of
+from aiida_gbse.excitons.brightness import bright_levels
 from aiida_gbse.excitons.degeneracy import group_levels
 from aiida_gbse.excitons.result import ExcitonResult
-
-# A bright level has this much of the strongest level's oscillator strength, and this much for each atom of the cell.
-BRIGHT_SHARE, BRIGHT_PER_ATOM = 1e-3, 1e-6
-
-
-def bright_levels(result: ExcitonResult, atoms: int) -> list[slice]:
-    """Return the states of each singlet level whose strength stands out from the numerical noise of a dark one."""
-    levels = group_levels(result.singlet_ev)
-    strengths = [result.oscillator_strength[states].sum() for states in levels]
-    threshold = max(BRIGHT_SHARE * max(strengths), BRIGHT_PER_ATOM * atoms)
-    return [states for states, strength in zip(levels, strengths, strict=True) if strength >= threshold]
 
 
 def exciton_figures(result: ExcitonResult, atoms: int) -> dict[str, Any]:
     """Return `exciton_ev` and `optical_gap_ev`. The second is None if no computed level is bright."""
     bright = bright_levels(result, atoms)
     return {
-        "exciton_ev": sorted([*result.singlet_ev.tolist(), *result.triplet_ev.tolist()]),
-        "optical_gap_ev": float(result.singlet_ev[bright[0]].mean()) if bright else None,
+        "exciton_ev": sorted(energy for spin in result.channels for energy in getattr(result, f"{spin}_ev").tolist()),
+        "optical_gap_ev": float(result.optical_ev[bright[0]].mean()) if bright else None,
     }
 
 
@@ -33,9 +24,10 @@ def converged_optical_gap(convergence: Mapping[str, Any], best_run: Mapping[str,
     """Return the best run's optical gap, extrapolated if its level is one of those that the convergence followed."""
     if (gap_ev := best_run["optical_gap_ev"]) is None:
         return None
-    energy_s = np.array(best_run["singlet_ev"])
+    key = f"{channels_of(best_run)[0]}_ev"
+    energy_s = np.array(best_run[key])
     states = min(group_levels(energy_s), key=lambda level: abs(energy_s[level].mean() - gap_ev))
-    followed = convergence["singlet_ev"][states]
+    followed = convergence[key][states]
     return float(np.mean(followed)) if followed else gap_ev
 
 

@@ -14,6 +14,7 @@ from aiida_gbse.analysis.levels import Excitons
 from aiida_gbse.analysis.mean_field_facts import mean_field_figures
 from aiida_gbse.analysis.optical_gap import converged_optical_gap
 from aiida_gbse.analysis.quasiparticle_facts import EDGE_KEYS
+from aiida_gbse.analysis.spin.channels import channels_of
 from aiida_gbse.bands.spin import CHANNELS
 from aiida_gbse.errors import FormatError, MissingFileError
 from aiida_gbse.formats import RECORD_VERSION, require_known_version
@@ -100,7 +101,7 @@ def converged_figures(convergence: Mapping[str, Any], best_run: Mapping[str, Any
 
     The states that were followed have their extrapolated energies. Those above them stay as they were computed.
     """
-    keys = [f"{spin}_ev" for spin in CHANNELS]
+    keys = [f"{spin}_ev" for spin in channels_of(best_run)]
     energies = {key: sorted(convergence[key] + best_run[key][len(convergence[key]) :]) for key in keys}
     return {
         **energies,

@@ -4,24 +4,35 @@ That energy is E(k) = ε_c(k + Q) − ε_v(k), for the window's lowest conductio
 quasiparticle corrections. Each k points to the neighbour towards which E falls most steeply, or to itself at a
 minimum. Replacing each pointer by its target's pointer halves the steps that remain, so every k reaches its minimum in
 about log₂ N passes. A level's weight in a valley is Σ |A_kvc|² over the basins of that name. This definition is our
-own, and no energy depends on it.
+own, and no energy depends on it. A collinear magnet's transitions keep their spin, so each spin has its own valleys.
 """
 
 import numpy as np
 
 from aiida_gbse.analysis.zone import BrillouinZone
+from aiida_gbse.bands.spin import SPINS
 from aiida_gbse.excitons.wavefunctions import WindowBands
 from aiida_gbse.lattice.cell import dual
 
 
-def valley_names(window: WindowBands, zone: BrillouinZone) -> np.ndarray:
-    """Return, as [k], the name of the minimum that steepest descent reaches from it.
+def spin_blocks(window: WindowBands) -> dict[str | None, tuple[slice, slice]]:
+    """Return the window's valence and conduction bands of each spin that has both. Only a collinear magnet has more
+    than the one block `None`."""
+    if window.up_bands is None:
+        return {None: (slice(None), slice(None))}
+    (v, c), (v_end, c_end) = window.up_bands, (b.energy_kn.shape[1] for b in (window.valence, window.conduction))
+    blocks = zip(SPINS, [(slice(0, v), slice(0, c)), (slice(v, v_end), slice(c, c_end))], strict=True)
+    return {spin: block for spin, block in blocks if all(bands.start < bands.stop for bands in block)}
+
+
+def valley_names(window: WindowBands, zone: BrillouinZone, spin: str | None = None) -> np.ndarray:
+    """Return, as [k], the name of the minimum that steepest descent reaches from it, in one of the `spin_blocks`.
 
     At a finite momentum a name is the hole's place and then the electron's.
     """
     grid, reciprocal_dx = window.grid, zone.crystal.reciprocal_dx
-    valence_k, conduction_k = edge_bands(window)
-    energy_k = conduction_k - valence_k
+    (valence_kv, conduction_kc), (v, c) = window_energies(window), spin_blocks(window)[spin]
+    energy_k = conduction_kc[:, c].min(axis=1) - valence_kv[:, v].max(axis=1)
     steps_nx = _steps(zone)
     steps_nd = np.rint(steps_nx @ dual(zone.patch.lattice_dx).T / (2 * np.pi)).astype(int)
     around_kn = grid.index(grid.integers_kd[:, None] + steps_nd)
@@ -41,11 +52,17 @@ def valley_names(window: WindowBands, zone: BrillouinZone) -> np.ndarray:
 
 def edge_bands(window: WindowBands) -> tuple[np.ndarray, np.ndarray]:
     """Return the window's highest valence and lowest conduction energy [k] in hartree, with any corrections."""
-    if not window.corrections and window.up_bands is None:
-        return window.valence.energy_kn[:, -1], window.conduction.energy_kn[:, 0]
+    valence_kv, conduction_kc = window_energies(window)
+    return valence_kv.max(axis=1), conduction_kc.min(axis=1)
+
+
+def window_energies(window: WindowBands) -> tuple[np.ndarray, np.ndarray]:
+    """Return the window's valence and conduction energies [k, n] in hartree, with any corrections."""
+    if not window.corrections or window.spin_axis:
+        return window.valence.energy_kn, window.conduction.energy_kn
     k_kd = np.vstack([window.valence.k_kd, window.conduction.k_kd])
     hole_kn, electron_kn = np.split(window.energies.by_state(k_kd), 2)
-    return hole_kn[:, window.valence_numbers].max(axis=1), electron_kn[:, window.conduction_numbers].min(axis=1)
+    return hole_kn[:, window.valence_numbers], electron_kn[:, window.conduction_numbers]
 
 
 def _steps(zone: BrillouinZone) -> np.ndarray:

@@ -94,9 +94,9 @@ def test_both_plots_have_the_corrected_bands_and_the_mean_field_s_behind(folder)
 def test_valleys_are_those_of_the_corrected_bands(folder):
     """A correction that falls steeply towards Γ moves the valley there."""
     excitons = from_path(folder).excitons
-    window, known = excitons.window, excitons.window.corrections
+    window, known = excitons.window, excitons.window.corrections[0]
     steep = Corrections(window.mean_field, known.k_kd, -20 * known.correction_kn)
-    plain, moved = (valley_names(replace(window, corrections=one), excitons.zone) for one in (None, steep))
+    plain, moved = (valley_names(replace(window, corrections=one), excitons.zone) for one in ((), (steep,)))
     assert (set(plain), set(moved)) == ({"M"}, {"Γ"})
 
 
