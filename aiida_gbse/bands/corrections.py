@@ -127,9 +127,9 @@ class Corrections:
         probe_kx = self._zone.fold(KGrid((11,) * crystal.dimension).k_kd @ crystal.reciprocal_dx)
         return bool(self._images.tree.query(probe_kx)[0].max() < 1.3 * self._images.radius / _RANGE[crystal.dimension])
 
-    def known_range(self) -> tuple[float, float]:
-        """Return the lowest and the highest mean-field energy, in hartree, of a state whose correction is known."""
-        energy_s = self._bands.energy_kn[~np.isnan(self.correction_kn)]
+    def known_range(self, corrected: bool = False) -> tuple[float, float]:
+        """Return the lowest and the highest energy, in hartree, of a state whose correction is known."""
+        energy_s = (self._bands.energy_kn + corrected * self.correction_kn)[~np.isnan(self.correction_kn)]
         return float(energy_s.min()), float(energy_s.max())
 
     @property

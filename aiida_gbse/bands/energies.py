@@ -11,7 +11,15 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.linalg
 
-from aiida_gbse.bands.bloch import DROPPED_ENERGY, Bands, canonical_orthogonalisation, k_at_a_time, require_band_left
+from aiida_gbse.bands.bloch import (
+    DROPPED_ENERGY,
+    Bands,
+    canonical_orthogonalisation,
+    k_at_a_time,
+    require_band_left,
+    solve_bands,
+)
+from aiida_gbse.bands.matrix_elements import MatrixElements
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.runtime.parallel import chunked
 from aiida_gbse.symmetry.irreducible_k import distinct_on_k
@@ -30,6 +38,10 @@ class BandEnergies:
     This class is for a closed shell, or for one spin of a magnet. `spin_models` gives the bands of any run.
     """
 
+    components = 1
+    corrects_states = False
+    """Whether the energies differ from those that `states` gives."""
+
     def __init__(self, mean_field: MeanField) -> None:
         self.mean_field = mean_field
         self._known: dict[int, np.ndarray] = {}
@@ -46,7 +58,7 @@ class BandEnergies:
 
     @property
     def spins(self) -> Sequence["BandEnergies"]:
-        """The bands of each of the mean field's `spins`."""
+        """The sets of bands that do not mix: the two spins of a collinear magnet, or else these bands alone."""
         return (self,)
 
     @property
@@ -81,9 +93,14 @@ class BandEnergies:
         energy_sn, star_k = self._of_stars(k_kd)
         return energy_sn[star_k]
 
-    def of_states(self, bands: Bands) -> np.ndarray:
-        """Return `by_state` for the states of `solve_bands`."""
-        return bands.energy_kn
+    def states(self, k_kd: np.ndarray, bands: slice = slice(None)) -> tuple[np.ndarray, Bands]:
+        """Return the energies [k, n] of all states, and the states `bands`. For a magnet, ask its `spins`."""
+        solved = solve_bands(self.mean_field, k_kd)
+        return solved.energy_kn, solved.window(bands)
+
+    def position(self, elements: MatrixElements, valence: Bands, conduction: Bands) -> np.ndarray:
+        """Return r[k, x, v, c] = ⟨vk | r | ck⟩ in bohr, between bands of `states`."""
+        return elements.of(self.mean_field).position(valence, conduction)
 
     def spin_at(self, k_kd: np.ndarray) -> np.ndarray | None:
         """Return ⟨σ⟩[k, n] along the spin axis for the bands of `at`, or None where each band holds both spins."""

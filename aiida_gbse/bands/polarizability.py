@@ -11,6 +11,7 @@ import numpy as np
 
 from aiida_gbse.bands.bloch import k_at_a_time, solve_bands
 from aiida_gbse.bands.matrix_elements import MatrixElements
+from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.bands.quasiparticles import transition_energies
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.runtime.parallel import ParallelContext, chunked
@@ -48,14 +49,17 @@ def independent_polarizability(
 ) -> float:
     """Return a quarter of the trace of α over the periodic directions, in bohr³. Every rank calls this."""
     mean_field = matrix_elements.mean_field
-    occupied, dimension = mean_field.occupied, mean_field.crystal.dimension
+    dimension = mean_field.crystal.dimension
+
+    def of_spin(spin: MeanField, k_kd: np.ndarray) -> np.ndarray:
+        bands = solve_bands(spin, k_kd)
+        valence, conduction = bands.window(slice(spin.occupied)), bands.window(slice(spin.occupied, None))
+        gap_kvc = transition_energies(valence.energy_kn, conduction.energy_kn, scissor)
+        square_kvc = (abs(matrix_elements.of(spin).position(valence, conduction)[:, :dimension]) ** 2).sum(axis=1)
+        return (square_kvc / gap_kvc).sum(axis=(1, 2)) / len(mean_field.spins)
 
     def terms(k_kd: np.ndarray) -> np.ndarray:
-        bands = solve_bands(mean_field, k_kd)
-        valence, conduction = bands.window(slice(occupied)), bands.window(slice(occupied, None))
-        gap_kvc = transition_energies(valence.energy_kn, conduction.energy_kn, scissor)
-        square_kvc = (abs(matrix_elements.position(valence, conduction)[:, :dimension]) ** 2).sum(axis=1)
-        return (square_kvc / gap_kvc).sum(axis=(1, 2))
+        return np.sum([of_spin(spin, k_kd) for spin in mean_field.filled_spins], axis=0)
 
     k_kd, weight_k = irreducible_wedge(grid, operations)
     chunks = chunked(k_kd, k_at_a_time(mean_field.basis.size) / 2, parallel.workers)

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from aiida_gbse.bands.bloch import Bands, k_at_a_time, solve_bands
+from aiida_gbse.bands.bloch import k_at_a_time, solve_bands
 from aiida_gbse.bands.corrections import Corrections
 from aiida_gbse.bands.energies import BandEnergies
 from aiida_gbse.runtime.parallel import chunked
@@ -30,12 +30,11 @@ def transition_energies(valence_v: np.ndarray, conduction_c: np.ndarray, scissor
 class QuasiparticleBands(BandEnergies):
     """Gives E[k, n] of one spin at any k."""
 
+    corrects_states = True
+
     def __init__(self, corrections: Corrections) -> None:
         super().__init__(corrections.mean_field)
         self.corrections = corrections
-
-    def of_states(self, bands: Bands) -> np.ndarray:
-        return self.by_state(bands.k_kd)
 
     def _solve(self, k_kd: np.ndarray) -> np.ndarray:
         energy_kn = np.empty((len(k_kd), self.mean_field.basis.size))

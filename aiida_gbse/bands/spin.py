@@ -33,3 +33,8 @@ def fills_whole_bands(electrons: int) -> bool:
 def occupied_bands(electrons: int) -> int:
     """Return the number of bands that this many electrons per cell fill."""
     return electrons // SPIN_DEGENERACY
+
+
+def exchange_weights(occupation: int) -> dict[str, int]:
+    """Return the spin channels of bands that hold so many electrons, each with its multiple of X."""
+    return EXCHANGE_WEIGHT if occupation == SPIN_DEGENERACY else {MIXED: occupation}

@@ -7,10 +7,9 @@ import numpy as np
 
 from aiida_gbse.bands.corrections import Corrections
 from aiida_gbse.bands.energies import BandEnergies, MagnetBands
-from aiida_gbse.bands.gaps import BandEdges, search_edges
+from aiida_gbse.bands.gaps import BandEdges
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.bands.quasiparticles import QuasiparticleBands
-from aiida_gbse.bands.spin import SPINS
 from aiida_gbse.bands.spinors import Axis, SpinorBands
 from aiida_gbse.units import HARTREE_EV
 
@@ -19,7 +18,8 @@ def band_energies(
     mean_field: MeanField, corrections: Sequence[Corrections] = (), axis: Axis | None = None
 ) -> BandEnergies:
     """Return the bands with any `corrections`, one for each spin, and with spin-orbit coupling for an `axis`."""
-    spins = [*map(QuasiparticleBands, corrections)] or [*map(BandEnergies, mean_field.spins)]
+    spins: list[BandEnergies] = [QuasiparticleBands(own) for own in corrections]
+    spins = spins or [BandEnergies(spin) for spin in mean_field.spins]
     scalar = MagnetBands(mean_field, spins) if mean_field.is_magnet else spins[0]
     return SpinorBands(scalar, axis) if axis else scalar
 
@@ -36,9 +36,3 @@ def mean_field_figures(mean_field: MeanField, edges: BandEdges) -> dict[str, Any
         shift = energy_n[spinors.occupied] - energy_n[spinors.occupied - 1] - edges.direct_gap
         figures["spin_orbit_estimate_ev"] = round(float(shift) * HARTREE_EV, 6) + 0.0
     return figures
-
-
-def direct_gaps_by_spin(energies: BandEnergies) -> dict[str, float]:
-    """Return a collinear magnet's direct gaps within each spin that has electrons, in hartree and with no scissor."""
-    own = zip(SPINS, energies.spins, strict=True)
-    return {name: search_edges(bands).direct_gap for name, bands in own if bands.occupied}

@@ -8,7 +8,7 @@ falls smoothly to zero for the highest bands, which cost most and move a splitti
 would break the symmetry where it splits a level, and put kinks into the bands.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -64,6 +64,8 @@ class _ScalarStates:
 class SpinorBands(BandEnergies):
     """Gives the spinors' energies at any k, and their states. Each band holds one electron."""
 
+    components = 2
+
     def __init__(self, scalar: BandEnergies, axis: Axis) -> None:
         super().__init__(mean_field := scalar.mean_field)
         self.scalar, self.axis, self._terms = scalar, axis, require_spin_orbit(mean_field)
@@ -93,9 +95,20 @@ class SpinorBands(BandEnergies):
         # Only the magnetic group is left: operations that keep the moments, or reverse them and time too.
         return obeyed_rotations(self.scalar.rotations_odd, self._solve, self.occupied)
 
+    def turned(self, rotations_oxx: Sequence[np.ndarray]) -> list["SpinorBands"]:
+        """Return these bands, and those with each other axis that the rotations give. Opposite axes count as one."""
+        axes = [np.array(self.axis) / np.linalg.norm(self.axis)]
+        for image_x in np.array(rotations_oxx) @ axes[0]:
+            if abs(np.array(axes) @ image_x).max() < 1 - 1e-8:
+                axes.append(image_x)
+        return [self, *(SpinorBands(self.scalar, tuple(axis_x.tolist())) for axis_x in axes[1:])]
+
     def _scalar_states(self, k_kd: np.ndarray) -> list[_ScalarStates]:
         bands = [solve_bands(spin, k_kd) for spin in self.mean_field.spins]
-        corrected = [own.of_states(one) for own, one in zip(self.scalar.spins, bands, strict=True)]
+        corrected = [
+            own.by_state(k_kd) if own.corrects_states else one.energy_kn
+            for own, one in zip(self.scalar.spins, bands, strict=True)
+        ]
         columns = [b.c_kMn for b in bands], [b.energy_kn for b in bands], corrected
         both = (np.stack([column[0], column[-1]], axis=1) for column in columns)
         return list(map(_ScalarStates, k_kd, *both))

@@ -60,12 +60,23 @@ class Sizes:
     finite_momenta: int
     sampled_k_points: int
     first_momentum_is_zero: bool
+    spins: int = 1  # 2 for a magnet. The bands are those of the spin with more.
+    components: int = 1  # 2 for spinors. The window then counts those.
     by_points: PointSizes | None = None
     self_energy: "Sizes | None" = None  # The same with the fit and the k grid of G0W0.
 
     @property
     def transitions(self) -> int:
-        return self.k_points * self.valence * self.conduction
+        return self.sectors * self.k_points * self.valence * self.conduction
+
+    @property
+    def sectors(self) -> int:
+        return self.spins if self.components == 1 else 1
+
+    @property
+    def is_real(self) -> bool:
+        """Whether time reversal makes the Hamiltonian of zero momentum real."""
+        return self.spins == 1 or self.components == 1
 
     @property
     def points(self) -> list[tuple[int, int]]:
@@ -75,17 +86,17 @@ class Sizes:
 
     @property
     def direct_bytes(self) -> float:
-        return 4.0 * self.k_points * sum(i * j for i, j in self.points)
+        return 4.0 * self.sectors * self.k_points * sum(i * j for i, j in self.points)
 
     @property
     def exchange_bytes(self) -> float:
-        return (8.0 if self.finite_momenta else 4.0) * self.transitions * self.auxiliary_functions
+        return (8.0 if self.finite_momenta or not self.is_real else 4.0) * self.transitions * self.auxiliary_functions
 
     @property
     def momentum_bytes(self) -> float:
         """What each momentum adds to the kernel file."""
         at_points = sum(self.conduction * i + self.valence * j for i, j in self.points)
-        return self.exchange_bytes + 8.0 * self.k_points * at_points
+        return self.exchange_bytes + 8.0 * self.sectors * self.components * self.k_points * at_points
 
     @property
     def screening_bytes(self) -> float:

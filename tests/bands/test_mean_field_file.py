@@ -8,7 +8,8 @@ import pytest
 from click.testing import CliRunner
 from model_crystals import Pipeline, polymer, tables, with_made_up_terms
 
-from aiida_gbse.bands.mean_field import SpinOrbitTerms
+from aiida_gbse.bands.mean_field import SpinOrbitTermsfrom spin_crystals import magnetic_chain
+
 from aiida_gbse.bands.mean_field_file import load_mean_field, save_mean_field
 from aiida_gbse.cli.gbse import main
 from aiida_gbse.engine.integrals.interface import load_integrals
@@ -94,13 +95,14 @@ def test_a_term_of_other_cells_or_another_basis_is_not_stored(whole, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_file_with_two_spins_is_refused_by_name(tmp_path):
-    save_mean_field(polymer(), path := tmp_path / "magnet.h5")
-    with h5py.File(path, "r+") as file:
-        fock, details = file.pop("fock_hartree")[()], json.loads(file.pop("details")[()])
-        file["fock_hartree"], file["details"] = np.vstack([fock, fock]), json.dumps(details | {"electrons": [5, 3]})
-    write_checksum(path)
-    with pytest.raises(NewerFormatError, match=r"magnet\.h5 holds a mean field with two spins"):
-        load_mean_field(path)
-    done = CliRunner().invoke(main, ["inspect", str(path)])
-    assert done.exit_code == 1 and "two spins" in done.output
+def test_a_magnet_comes_back_with_both_spins_and_its_labels(tmp_path):
+    plain = magnetic_chain()
+    basis = replace(plain.basis, crystal=replace(plain.crystal, moments=(0.0, 0.0, 1.0)))
+    magnet = with_made_up_terms(replace(plain, basis=basis))
+    magnet = replace(magnet, exchange_correlation_RMN=0.3 * magnet.fock_RMN)
+    header = save_mean_field(magnet, path := tmp_path / "magnet.h5")
+    loaded = load_mean_field(path)
+    assert (header.summary["magnetic_moment"], loaded.crystal.moments) == (1.0, (0.0, 0.0, 1.0))
+    assert [spin.occupied for spin in loaded.spins] == [5, 4]
+    for name in "fock_RMN", "exchange_correlation_RMN", "fock_exchange_RMN":
+        np.testing.assert_array_equal(getattr(loaded.spins[1], name), getattr(magnet, name)[1])

@@ -14,7 +14,7 @@ def test_amplitudes_and_bands_give_the_dipoles_and_strengths(sheet_pipeline):
     found = run.result.wavefunctions
     bands, a_st = found.bands, found.singlet_skvc.reshape(36, -1)
     np.testing.assert_allclose(a_st.conj() @ a_st.T, np.eye(36), atol=1e-6)
-    assert (bands.valence_numbers, bands.conduction_numbers) == (range(4), range(4, 5))
+    assert (bands.valence_numbers, bands.conduction_numbers) == ([0, 1, 2, 3], [4])
     position_kxvc = load_integrals(run.integrals).matrix_elements.position(bands.valence, bands.conduction)
     np.testing.assert_allclose(
         np.einsum("kxvc,skvc->sx", position_kxvc, found.singlet_skvc), found.dipole_sx, atol=1e-5

@@ -155,6 +155,6 @@ def always_interpolate(settings, crystal, stars):
 
 
 def largest_difference(one, other, states=None):
-    """In eV, over singlets and triplets."""
-    pairs = (one.result.singlet_ev, other.result.singlet_ev), (one.result.triplet_ev, other.result.triplet_ev)
+    """In eV, over all spin channels."""
+    pairs = ((getattr(run.result, f"{name}_ev") for run in (one, other)) for name in one.result.channels)
     return max(abs(a[:states] - b[:states]).max(initial=0) for a, b in pairs)

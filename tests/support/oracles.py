@@ -1,11 +1,12 @@
 """The plain formulas, short and slow. They share only the bands and the two-centre matrices with the engine."""
 
 import numpy as np
+import scipy.linalg
 from pyscf import gto
 from pyscf.pbc import gto as pbc
 
 from aiida_gbse.bands.bloch import solve_bands
-from aiida_gbse.lattice.cell import bloch_phases, lattice_points
+from aiida_gbse.lattice.cell import bloch_phases, bloch_sum, lattice_points
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.units import HARTREE_EV
 
@@ -53,14 +54,14 @@ class PairByPair:
         return left_Pbm.swapaxes(1, 2) @ self._on_images(k, c_Mn)
 
 
-def _levels(left_kn, right_km, valence, direct, exchange, full):
+def _levels(left_kn, right_km, valence, direct, exchange, full, spins=(2, 0)):
     """From D and X between all pairs (n at k, m at k + Q) of the window. The full BSE keeps those that cross the gap
     either way, as a matrix that is not Hermitian: no use is made of time reversal. i|E| is given as −|E|."""
     occupied = np.arange(left_kn.shape[1]) < valence
     sign = np.tile((1 * occupied[:, None] - occupied).ravel(), len(left_kn))
     kept = np.flatnonzero(sign != 0 if full else sign > 0)
     gaps, found = (right_km[:, None] - left_kn[:, :, None]).ravel(), []
-    for spin in 2, 0:
+    for spin in spins:
         kernel = spin * exchange.reshape(len(sign), -1) - direct.reshape(len(sign), -1)
         matrix = (np.diag(gaps) + sign[:, None] * kernel)[np.ix_(kept, kept)]
         found.append(positive_half(matrix) if full else np.linalg.eigvalsh(matrix) * HARTREE_EV)
@@ -156,9 +157,12 @@ class PlaneWaves:
     def waves(self, q):
         return lattice_points(self.crystal.reciprocal_dx, self.cutoff, -q @ self.crystal.reciprocal_dx)
 
+    def product(self, left, right):
+        return left[:, None].conj() * right
+
     def densities(self, k, q, left, right, waves):
         """ρ[G, m, n] = ⟨m k | e^{−i(q+G)·r} | n k+q⟩."""
-        product = self.states(k)[1][left, None].conj() * self.states(k + q)[1][right]
+        product = self.product(self.states(k)[1][left], self.states(k + q)[1][right])
         spectrum = np.fft.fftn(product.reshape(*product.shape[:2], *(self.mesh,) * 3), axes=(2, 3, 4))
         return np.moveaxis(spectrum[(..., *waves.T)], 2, 0) * self.crystal.volume / self.mesh**3
 
@@ -174,13 +178,15 @@ class PlaneWaves:
             rho = self.densities(k, q, slice(top), slice(top, None), waves).reshape(len(waves), -1)
             rho *= np.sqrt(self.bare(q, waves))[:, None]
             gaps = self.states(k + q)[0][top:] - self.states(k)[0][:top, None]
-            epsilon += 4 / len(self.coarse) * (rho / gaps.ravel()) @ rho.conj().T
+            epsilon += 2 * self.mean_field.occupation / len(self.coarse) * (rho / gaps.ravel()) @ rho.conj().T
         return np.linalg.inv(epsilon)
 
-    def levels(self, shape, valence, conduction, correction, momentum=(0, 0, 0), hole=0.0, full=False):
+    def levels(
+        self, shape, valence, conduction, correction, momentum=(0, 0, 0), hole=0.0, full=False, top=None, spins=(2, 0)
+    ):
         """Singlets and triplets in eV. `correction` is the series (n, δ) that stands for the singular term, and the
         holes are at k + `hole`."""
-        grid, top, momentum = KGrid(shape), self.mean_field.occupied, np.array(momentum, float)
+        grid, top, momentum = KGrid(shape), top or self.mean_field.occupied, np.array(momentum, float)
         window, count, holes = slice(top - valence, top + conduction), len(grid), grid.k_kd + hole
         direct = np.zeros((count, valence + conduction, valence + conduction) * 2, complex)
         for number, q in enumerate(grid.k_kd):
@@ -199,4 +205,53 @@ class PlaneWaves:
         rho = np.stack([self.densities(k, momentum, window, window, waves) for k in holes], 1).reshape(len(waves), -1)
         exchange = (rho.conj().T * self.bare(momentum, waves)) @ rho / count
         energies = (np.array([self.states(k + by)[0][window] for k in holes]) for by in (0, momentum))
-        return _levels(*energies, valence, direct, exchange, full)
+        return _levels(*energies, valence, direct, exchange, full, spins)
+
+
+def spinors(mean_field, k, axis=(0, 0, 1)):
+    """Energies and c[s, M, n], from one matrix over all orbitals and spins along z. The moments are along `axis`."""
+    pauli, terms = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]), mean_field.spin_orbit
+    up, down, overlap = (
+        bloch_sum(k[None], mean_field.cells_Rd, matrix)[0]
+        for matrix in (mean_field.spins[0].fock_RMN, mean_field.spins[-1].fock_RMN, mean_field.overlap_RMN)
+    )
+    along, b = (
+        np.tensordot(axis / np.linalg.norm(axis), pauli, 1),
+        bloch_sum(k[None], terms.cells_Rd, terms.projection_RjM)[0],
+    )
+    fock = np.kron(np.eye(2), (up + down) / 2) + np.kron(along, (up - down) / 2)
+    fock += sum(1j * np.kron(pauli[x], b.conj().T @ terms.coupling_xjj[x] @ b) for x in range(3))
+    energy, c = scipy.linalg.eigh(fock, np.kron(np.eye(2), overlap))
+    return energy, c.reshape(2, len(overlap), -1)
+
+
+class SpinorPlaneWaves(PlaneWaves):
+    """The BSE between spinors, screened by the scalar bands of both spins, with no use of symmetry or time reversal."""
+
+    def __init__(self, mean_field, screening_shape, axis):
+        super().__init__(mean_field, screening_shape)
+        self.axis, self.spins = np.array(axis), [PlaneWaves(spin, screening_shape) for spin in mean_field.spins]
+
+    def inverse_dielectric(self, q):
+        each = [np.linalg.inv(spin.inverse_dielectric(q)) for spin in self.spins]
+        return np.linalg.inv(sum(each) - (len(each) - 1) * np.eye(len(each[0])))
+
+    def states(self, k):
+        """Energies, and u[n, s, r]."""
+        folded = np.round(k % 1, 9) % 1
+        if (key := tuple(folded)) not in self._periodic_parts:
+            energy, c = spinors(self.mean_field, folded, self.axis)
+            points = self.fractional @ self.crystal.lattice_dx
+            ao = self.cell.pbc_eval_gto("GTOval", points, kpt=folded @ self.crystal.reciprocal_dx)
+            self._periodic_parts[key] = energy, (ao @ c).transpose(2, 0, 1)
+        energy, psi = self._periodic_parts[key]
+        return energy, psi * np.exp(-2j * np.pi * self.fractional @ k)
+
+    def product(self, left, right):
+        return np.einsum("msr,nsr->mnr", left.conj(), right)
+
+    def excitons(self, shape, valence, conduction, correction, momentum):
+        """In eV. The bands are counted as spinors."""
+        return self.levels(shape, valence, conduction, correction, momentum, top=self.mean_field.electrons, spins=[1])[
+            0
+        ]

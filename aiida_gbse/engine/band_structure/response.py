@@ -10,6 +10,7 @@ import numpy as np
 
 from aiida_gbse.bands.band_symmetry import usable_operations
 from aiida_gbse.bands.mean_field import MeanField
+from aiida_gbse.engine.integrals.interface import by_spin
 from aiida_gbse.engine.integrals.points.fit import PointFit
 from aiida_gbse.engine.integrals.points.plan import Precision
 from aiida_gbse.engine.integrals.points.stage import fit_at_gamma
@@ -37,7 +38,8 @@ def static_response(
         settings.screening_grid, None, True, integrals.matrix_elements, scissor, operations, parallel
     )
     fit = PointFit(integrals, np.zeros(crystal.dimension))
-    (chi,) = PointPolarizability(integrals, grids.head, scissor, operations, parallel).at([fit])
+    sums = (PointPolarizability(own, grids.head, scissor, operations, parallel) for own in by_spin(integrals))
+    chi = np.sum([own.at([fit])[0] for own in sums], axis=0)
     return {
         **macroscopic_response(crystal, cell_polarizability(fit, chi)),
         "fitting_method": "points",

@@ -14,14 +14,16 @@ import numpy as np
 from aiida_gbse.bands.bloch import DROPPED_ENERGY
 from aiida_gbse.bands.density_of_states import states_below
 from aiida_gbse.bands.energies import BandEnergies
-from aiida_gbse.bands.gaps import band_edges, search_edges
+from aiida_gbse.bands.gaps import BandEdges, band_edges, search_edges
 from aiida_gbse.bands.masses import FLAT, Carrier, EdgeMasses, edge_masses
 from aiida_gbse.bands.mean_field_file import load_mean_field
 from aiida_gbse.bands.quasiparticles import with_scissor
+from aiida_gbse.bands.spin_models import band_energies
 from aiida_gbse.engine.band_structure.file import BandCurves
 from aiida_gbse.engine.band_structure.response import static_response
 from aiida_gbse.engine.band_structure.sampling import dos_grid, path_points
 from aiida_gbse.engine.quasiparticles.file import Quasiparticles
+from aiida_gbse.engine.screening.spin_gaps import SpinGaps
 from aiida_gbse.engine.screening.stage import scissor_ev
 from aiida_gbse.lattice.kpath import ZonePath, special_points
 from aiida_gbse.runtime import hdf5
@@ -45,6 +47,7 @@ class BandStructureResult:
     curves: BandCurves
     figures: dict[str, Any]
     warnings: list[str]
+    gaps: SpinGaps
 
 
 class BandStructureStage:
@@ -56,7 +59,7 @@ class BandStructureStage:
         self._header, self._quasiparticle_file = hdf5.read_header(mean_field_file, "mean_field"), quasiparticle_file
         summary = hdf5.read_header(quasiparticle_file or mean_field_file).summary
         self._gaps_ev = {key: summary[key] for key in ("direct_gap_ev", "indirect_gap_ev")}
-        self._response = settings.response
+        self._settings = settings
         self._file, self._scissor_ev = mean_field_file, scissor_ev(settings, **self._gaps_ev)
 
     def compute(self, checkpoints: Checkpoints, parallel: ParallelContext) -> BandStructureResult:
@@ -67,43 +70,53 @@ class BandStructureStage:
         """Write what `BandCurves.read` reads, and add the corrected gaps, the edges and their masses to the header."""
         result.curves.write(file)
         header.summary.update(result.figures)
+        result.gaps.add_to(header, self._scissor_ev / HARTREE_EV)
+        header.summary["direct_gap_k"] = _folded(np.array(header.summary["direct_gap_k"]))
         header.warnings.extend(result.warnings)
 
     def _solve(self, parallel: ParallelContext) -> BandStructureResult:
         mean_field = load_mean_field(self._file, separate_terms=False)
-        crystal, occupied, plain = mean_field.crystal, mean_field.occupied, BandEnergies(mean_field)
-        energies, edges = plain, band_edges(mean_field, plain)
-        plain_top = plain.at(np.array([edges.valence_k]))[0, occupied - 1]
+        settings, axis = self._settings, self._settings.spin_orbit.axis if self._settings.spin_orbit else None
+        energies = plain = band_energies(mean_field, axis=axis)
         if path_to := self._quasiparticle_file:
-            energies = Quasiparticles.load(path_to, mean_field, self._header.identity, bool(self._scissor_ev)).bands
-            edges = search_edges(energies)
+            given = Quasiparticles.load(path_to, mean_field, self._header.identity, bool(self._scissor_ev))
+            energies = band_energies(mean_field, given.corrections, axis)
+        crystal, occupied = mean_field.crystal, energies.occupied
+        gaps = SpinGaps.of(energies, settings, self._scissor_ev / HARTREE_EV)
+        edges = gaps.edges or (band_edges(mean_field, plain) if energies is plain else search_edges(energies))
         masses: dict[Carrier, EdgeMasses] = {
             "hole": edge_masses(energies, np.array(edges.valence_k), "hole"),
             "electron": edge_masses(energies, np.array(edges.conduction_k), "electron"),
         }
-        path, grid = ZonePath.through(PathInput(points=path_points(mean_field)), crystal), dos_grid(energies)
+        path, grid = ZonePath.through(PathInput(points=path_points(energies)), crystal), dos_grid(energies)
         points = special_points(crystal)[0]
-        on_grid_sn, star_k = energies.by_star(grid.k_kd)
+        on_grid_sn = energies.by_star(grid.k_kd)[0]
         on_path_pn, at_points_pn = energies.at(path.momentum_pd), energies.at(np.array(list(points.values())))
         at_edges_kn = energies.at(np.array([edge.k_d for edge in masses.values()]))
         seen_kn = np.concatenate([on_grid_sn, on_path_pn, at_points_pn, at_edges_kn])
         top = seen_kn[:, occupied - 1].max()
 
-        def shifted_ev(energy_kn: np.ndarray, dropped: float) -> np.ndarray:
+        def shifted_ev(energy_kn: np.ndarray, dropped: float, filled: int = occupied) -> np.ndarray:
             ev_kn = (energy_kn - top) * HARTREE_EV
-            ev_kn[:, occupied:] = with_scissor(ev_kn[:, occupied:], self._scissor_ev)
+            ev_kn[:, filled:] = with_scissor(ev_kn[:, filled:], gaps.scissor * HARTREE_EV)
             return np.where(energy_kn >= DROPPED_ENERGY, dropped, ev_kn)
 
         gaps_ev = {key: with_scissor(gap_ev, self._scissor_ev) for key, gap_ev in self._gaps_ev.items()}
         highest_ev = gaps_ev["indirect_gap_ev"] + _ABOVE_EV
         limit_e = _STEP_EV * np.arange(-round(_BELOW_EV / _STEP_EV), round(highest_ev / _STEP_EV) + 1)
-        below_e = states_below(crystal, grid, shifted_ev(on_grid_sn, DROPPED_ENERGY), star_k, limit_e)
+        # Each spin is interpolated on its own, as the bands of two spins cross.
+        below_ze = []
+        for spin in energies.spins:
+            own_sn, star_k = spin.by_star(grid.k_kd)
+            own_sn = shifted_ev(own_sn, DROPPED_ENERGY, spin.occupied)
+            below_ze.append(states_below(crystal, grid, own_sn, star_k, limit_e, spin.occupation))
+        plain_top, plain_pn = (top, None) if energies is plain else _from_own_top(plain, path)
         figures = {
             **{f"mean_field_{key}": self._header.summary[key] for key in self._gaps_ev},
             **gaps_ev,
             "scissor_ev": self._scissor_ev,
-            "mean_field_valence_top_ev": float(top if energies is plain else plain_top) * HARTREE_EV,
-            "direct_gap_k": _folded(np.array(edges.direct_k)),
+            "mean_field_valence_top_ev": float(plain_top) * HARTREE_EV,
+            "direct_gap_k": edges.direct_k,
             **{f"{_EDGES[carrier]}_k": _folded(edge.k_d) for carrier, edge in masses.items()},
             "effective_masses": {carrier: _as_masses(edge) for carrier, edge in masses.items()},
             "special_points": {
@@ -112,25 +125,46 @@ class BandStructureStage:
             },
             "dos_kgrid": list(grid.shape),
         }
-        if self._response:
-            figures |= static_response(self._response, mean_field, self._scissor_ev / HARTREE_EV, parallel)
-        curves = BandCurves(crystal.nuclei, path, shifted_ev(on_path_pn, np.nan), limit_e, below_e)
-        if energies is not plain:
-            plain_pn = plain.at(path.momentum_pd)
-            plain_pn = np.where(plain_pn < DROPPED_ENERGY, (plain_pn - plain_top) * HARTREE_EV, np.nan)
-            curves = replace(curves, mean_field_pn=plain_pn)
-        return BandStructureResult(curves, figures, self._missed_gaps(seen_kn, occupied) + _doubtful_masses(masses))
+        if energies.occupation == 1:
+            figures["occupied_bands"] = occupied
+        if settings.response:
+            figures |= static_response(settings.response, mean_field, self._scissor_ev / HARTREE_EV, parallel)
+        curves = BandCurves(
+            crystal.nuclei,
+            path,
+            shifted_ev(on_path_pn, np.nan),
+            limit_e,
+            np.sum(below_ze, axis=0),
+            plain_pn,
+            energies.spin_at(path.momentum_pd),
+            below_ze[0] if below_ze[1:] else None,
+        )
+        return BandStructureResult(
+            curves, figures, _missed_gaps(seen_kn, occupied, edges) + _doubtful_masses(masses), gaps
+        )
 
-    def _missed_gaps(self, energy_kn: np.ndarray, occupied: int) -> list[str]:
-        """The search for the edges follows one valley, and the finer samples may show that another is deeper."""
-        valence_k, conduction_k = HARTREE_EV * energy_kn[:, occupied - 1 : occupied + 1].T
-        seen_ev = {"direct": (conduction_k - valence_k).min(), "indirect": conduction_k.min() - valence_k.max()}
-        return [
-            f"The {name} gap is {1e3 * less_ev:.0f} meV smaller on the finer samples of the band structure than the "
-            "search of the zone found it. Two valleys may be nearly as deep: compare them on the plot."
-            for name, gap_ev in seen_ev.items()
-            if (less_ev := self._gaps_ev[f"{name}_gap_ev"] - gap_ev) > _MISSED_EV
-        ]
+
+def _from_own_top(plain: BandEnergies, path: ZonePath) -> tuple[float, np.ndarray]:
+    """The mean field's valence top in hartree, and its bands [p, n] along the path in eV above that.
+
+    Quasiparticle corrections may open a gap that the mean field's spinors lack, so the top is sought where the scalar
+    bands have it and along the path.
+    """
+    energy_pn = plain.at(np.vstack([band_edges(plain.mean_field).valence_k, path.momentum_pd]))
+    top = float(energy_pn[:, plain.occupied - 1].max())
+    return top, np.where(energy_pn[1:] < DROPPED_ENERGY, (energy_pn[1:] - top) * HARTREE_EV, np.nan)
+
+
+def _missed_gaps(energy_kn: np.ndarray, occupied: int, edges: BandEdges) -> list[str]:
+    """The search for the edges follows one valley, and the finer samples may show that another is deeper."""
+    valence_k, conduction_k = energy_kn[:, occupied - 1 : occupied + 1].T
+    seen = {"direct": (conduction_k - valence_k).min(), "indirect": conduction_k.min() - valence_k.max()}
+    return [
+        f"The {name} gap is {1e3 * less_ev:.0f} meV smaller on the finer samples of the band structure than the "
+        "search of the zone found it. Two valleys may be nearly as deep: compare them on the plot."
+        for name, gap in seen.items()
+        if (less_ev := (getattr(edges, f"{name}_gap") - gap) * HARTREE_EV) > _MISSED_EV
+    ]
 
 
 def _folded(k_d: np.ndarray) -> list[float]:

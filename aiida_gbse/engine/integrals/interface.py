@@ -4,8 +4,9 @@ A pair density ρ = ψ*_mk ψ_n,k+q is known by its *projections*: one number fo
 exact Fourier components at the fit's `waves_Gx`. Its coefficients B are linear in those.
 """
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,9 @@ from aiida_gbse.runtime import hdf5
 
 Integrals = GaussianIntegrals | PointIntegrals
 """The contents of an integrals file. Both kinds have `mean_field`, `matrix_elements`, `size` and `projections_from`."""
+
+
+_Kind = TypeVar("_Kind", GaussianIntegrals, PointIntegrals)
 
 
 class Fit(Protocol):
@@ -49,6 +53,14 @@ def fit_at(integrals: Integrals, q_d: np.ndarray, regularization: float, constra
     if isinstance(integrals, PointIntegrals):
         return PointFit(integrals, q_d)
     return DensityFit(integrals, q_d, regularization, constrained)
+
+
+def by_spin(integrals: _Kind) -> list[_Kind]:
+    """Return the same integrals with each spin that has electrons as their mean field."""
+    if not integrals.mean_field.is_magnet:
+        return [integrals]
+    elements, spins = integrals.matrix_elements, integrals.mean_field.filled_spins
+    return [replace(integrals, mean_field=spin, matrix_elements=elements.of(spin)) for spin in spins]
 
 
 def load_integrals(path: Path) -> Integrals:

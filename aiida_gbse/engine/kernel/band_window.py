@@ -5,17 +5,20 @@ some k, that is less than `excitons.window` above the grid's smallest. The valen
 
 Symmetry mixes the states of a degenerate set, so a window that cuts one breaks the symmetry. An automatic window grows
 a little to avoid that. The states that a cut leaves outside are the window's *partners*.
+
+The settings count the bands of each spin. A window of spinors has twice as many, so it never parts a Kramers pair.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from math import prod
+from math import ceil, prod
 from typing import Self
 
 import numpy as np
 
-from aiida_gbse.bands.bloch import DROPPED_ENERGY, Bands, solve_bands
-from aiida_gbse.bands.mean_field import MeanField
-from aiida_gbse.bands.quasiparticles import QuasiparticleBands
+from aiida_gbse.bands.bloch import DROPPED_ENERGY, Bands
+from aiida_gbse.bands.energies import BandEnergies
+from aiida_gbse.bands.spinors import time_reversed
 from aiida_gbse.errors import BandWindowError
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.runtime.parallel import ParallelContext, chunked
@@ -42,14 +45,21 @@ class Window:
 
     @classmethod
     def choose(
-        cls, settings: KernelInput, energy_kn: np.ndarray, occupied: int, corrected_kn: np.ndarray | None = None
+        cls,
+        settings: KernelInput,
+        energy_kn: np.ndarray,
+        occupied: int,
+        corrected_kn: np.ndarray | None = None,
+        step: int = 1,
+        narrower: float = 0.0,
     ) -> Self:
         """Return the window that the settings ask for, given the energies of all bands on the grid, in hartree.
 
         Those of the same states with quasiparticle corrections may be out of order. They decide, where there are any.
+        `step` is 2 for spinors. An automatic window is `narrower` by so many hartree, but has at least the band edges.
         """
         usable = int((energy_kn < DROPPED_ENERGY).sum(axis=1).min())
-        require_bands(settings, occupied, usable)
+        require_bands(settings, ceil(occupied / step), ceil(occupied / step) + ceil((usable - occupied) / step))
         filled_kn, empty_kn = np.hsplit((energy_kn if corrected_kn is None else corrected_kn)[:, :usable], [occupied])
         # Each band's transition to the first band across the gap, outwards from the gap.
         valence_kn = empty_kn.min(axis=1)[:, None] - filled_kn[:, ::-1]
@@ -63,13 +73,14 @@ class Window:
             touching_kn = np.diff(outwards_kn, axis=1, append=np.inf) < _DEGENERATE
             lowest_n = np.minimum.accumulate(transition_kn.min(axis=0)[::-1])[::-1]
             lowest_cut_n = np.where(touching_kn, transition_kn, np.inf).min(axis=0)
-            count = asked or int((lowest_n < gap + settings.window / HARTREE_EV).sum())
+            inside = max(1, int((lowest_n < gap + settings.window / HARTREE_EV - narrower).sum()))
+            count = min(step * (asked or ceil(inside / step)), len(lowest_n))
             if not asked:
-                whole = np.flatnonzero(np.isinf(lowest_cut_n[count - 1 : count + _GROWTH]))
-                count += int(whole[0]) if len(whole) else 0
+                whole = np.flatnonzero(np.isinf(lowest_cut_n[count - 1 : count + step * _GROWTH : step]))
+                count += step * int(whole[0]) if len(whole) else 0
             if np.isfinite(lowest_cut_n[count - 1]):
                 warnings.append(
-                    f"The window of {count} {name} band{'s' * (count > 1)} cuts a degenerate set, "
+                    f"The window of {ceil(count / step)} {name} band{'s' * (count > step)} cuts a degenerate set, "
                     f"{(lowest_cut_n[count - 1] - gap) * HARTREE_EV:.1f} eV above the gap. That breaks the symmetry, "
                     f"so degenerate levels may split; if they do, raise excitons.{name}."
                 )
@@ -90,33 +101,67 @@ def require_bands(settings: KernelInput, occupied: int, usable: int) -> None:
             )
 
 
-def bands_on_half(
-    mean_field: MeanField,
-    grid: KGrid,
-    settings: KernelInput,
-    parallel: ParallelContext,
-    corrected: QuasiparticleBands | None = None,
+def window_by_sector(settings: KernelInput, spins: Sequence[BandEnergies]) -> list[KernelInput]:
+    """Return the settings for each of a run's `spins`. One of a magnet that has fewer bands than asked gives all."""
+    if len(spins) == 1:
+        return [settings]
+    size, filled = spins[0].mean_field.basis.size, [bands.occupied for bands in spins]
+    require_bands(settings, max(filled), size + max(filled) - min(filled))
+    valence, conduction = settings.valence, settings.conduction
+    return [
+        settings.model_copy(
+            update={"valence": valence and min(valence, n), "conduction": conduction and min(conduction, size - n)}
+        )
+        for n in filled
+    ]
+
+
+def solved_points(energies: BandEnergies, grid: KGrid) -> np.ndarray:
+    """Return the numbers of the k points at which the bands must be solved: half of them, with time reversal."""
+    return grid.half if energies.has_time_reversal else np.arange(len(grid))
+
+
+def unfolded(energies: BandEnergies, grid: KGrid, energy_kn: np.ndarray, c_kMn: np.ndarray) -> Bands:
+    """Return the bands on the whole grid, from those at its `solved_points`. Time reversal gives those at −k."""
+    if energies.has_time_reversal:
+        energy_kn, solved_kMn, c_kMn = grid.unfold(energy_kn), c_kMn, grid.unfold(c_kMn)
+        if energies.components > 1:
+            other_k = np.setdiff1d(np.arange(len(grid)), grid.half)
+            c_kMn[other_k] = time_reversed(solved_kMn[grid.slot_k[other_k]])
+    return Bands(grid.k_kd, energy_kn, c_kMn, energies.components)
+
+
+def solve_window(
+    copies: Sequence[BandEnergies], grid: KGrid, settings: KernelInput, narrower: float, parallel: ParallelContext
 ) -> tuple[Window, Bands, Bands]:
-    """Return the window, and its conduction and its valence bands at `grid.half`, which is one of each pair ±k.
+    """Return the window, and its conduction and its valence bands at the grid's `solved_points`.
 
     The window's own bands ascend. Any partners follow, with zero coefficients at the k where they are not degenerate.
-    Of `ShiftedKGrids`, only the unshifted grid decides the window.
+    Of `ShiftedKGrids`, only the first unshifted grid decides the window, and each repeat has one of the `copies`.
     """
-    k_kd, occupied = grid.k_kd[grid.half], mean_field.occupied
-    chunks, is_on_grid_k = chunked(k_kd, 128, parallel.workers), grid.half < prod(grid.shape)
-    corrected_kn = parallel.on_root(lambda: corrected.by_state(k_kd[is_on_grid_k])) if corrected else None
+    energies, number_k = copies[0], solved_points(copies[0], grid)
+    k_kd, occupied, step = grid.k_kd[number_k], energies.occupied, energies.components
+    chunks = [
+        (copy, chunk_kd)
+        for copy, own_kd in zip(copies, np.split(k_kd, len(copies)), strict=True)
+        for chunk_kd in chunked(own_kd, 128, parallel.workers)
+    ]
+    is_on_grid_k, corrected_kn = number_k < prod(grid.shape), None
+    if energies.corrects_states:
+        corrected_kn = parallel.on_root(lambda: energies.by_state(k_kd[is_on_grid_k]))
     # The window is not known until every energy is, so keep a margin of bands, and solve again if that was too few.
-    kept = slice(max(0, occupied - (settings.valence or 6) - 2), occupied + (settings.conduction or 6) + 2)
+    below, above = (step * ((asked or 6 * step) + 2) for asked in (settings.valence, settings.conduction))
+    kept = slice(max(0, occupied - below), occupied + above)
     while True:
 
-        def solve(chunk_kd: np.ndarray, kept: slice = kept) -> tuple[np.ndarray, np.ndarray]:
-            bands = solve_bands(mean_field, chunk_kd)
-            return bands.energy_kn, bands.window(kept).c_kMn
+        def solve(chunk: tuple[BandEnergies, np.ndarray], kept: slice = kept) -> tuple[np.ndarray, np.ndarray]:
+            all_kn, bands = chunk[0].states(chunk[1], kept)
+            return all_kn, bands.c_kMn
 
         energy_kn, c_kMn = (
             np.concatenate(column) for column in zip(*parallel.map_everywhere(solve, chunks), strict=True)
         )
-        window = Window.choose(settings, energy_kn[is_on_grid_k], occupied, corrected_kn)
+        window = Window.choose(settings, energy_kn[is_on_grid_k], occupied, corrected_kn, step, narrower)
         first, last = occupied - window.valence, occupied + window.conduction
         above_kn, below_kn = _partners(energy_kn[:, last - 1 :]), _partners(energy_kn[:, first::-1])
         conduction_n = np.arange(occupied, last + above_kn.shape[1])
@@ -128,21 +173,21 @@ def bands_on_half(
     def side(bands_n: np.ndarray, partner_kn: np.ndarray) -> Bands:
         chosen_kMn = np.ascontiguousarray(c_kMn[:, :, bands_n - kept.start])
         chosen_kMn[:, :, len(bands_n) - partner_kn.shape[1] :] *= partner_kn[:, None]
-        return Bands(k_kd, energy_kn[:, bands_n], chosen_kMn)
+        return Bands(k_kd, energy_kn[:, bands_n], chosen_kMn, step)
 
     return window, side(conduction_n, above_kn), side(valence_n, below_kn)
 
 
-def bands_between(mean_field: MeanField, k_kd: np.ndarray, numbers: slice, parallel: ParallelContext) -> Bands:
+def bands_between(energies: BandEnergies, k_kd: np.ndarray, numbers: slice, parallel: ParallelContext) -> Bands:
     """Return the bands `numbers` at points off the grid, on every rank."""
     chunks = chunked(k_kd, 128, parallel.workers)
-    found = parallel.map_everywhere(lambda chunk_kd: solve_bands(mean_field, chunk_kd).window(numbers), chunks)
-    bands = Bands(k_kd, np.concatenate([b.energy_kn for b in found]), np.concatenate([b.c_kMn for b in found]))
-    if (bands.energy_kn >= DROPPED_ENERGY).any():
+    found = parallel.map_everywhere(lambda chunk_kd: energies.states(chunk_kd, numbers)[1], chunks)
+    energy_kn, c_kMn = np.concatenate([b.energy_kn for b in found]), np.concatenate([b.c_kMn for b in found])
+    if (energy_kn >= DROPPED_ENERGY).any():
         raise BandWindowError(
             "Off the grid, near dependence of the orbitals takes away a band of the window. Lower excitons.conduction."
         )
-    return bands
+    return Bands(k_kd, energy_kn, c_kMn, energies.components)
 
 
 def _partners(outwards_kn: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 from aiida_gbse.bands.bloch import Bands
 from aiida_gbse.bands.real_space import OrbitalValues
 from aiida_gbse.engine.integrals.interface import Fit, Integrals
-from aiida_gbse.engine.kernel.pair_densities import Products
+from aiida_gbse.engine.kernel.pair_densities import Products, kept_half, projections
 from aiida_gbse.gaussians.basis import Basis
 from aiida_gbse.isdf.points import IsdfPoints
 from aiida_gbse.lattice.kgrid import KGrid
@@ -39,7 +39,7 @@ def shuffled_k(gap_k: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class SideStates:
-    """The states on one side of the gap, with their coordinates (see `pair_densities`) at `grid.half`.
+    """The states on one side of the gap, with their coordinates (see `pair_densities`) at `kept_half`.
 
     The bands after the first `window` are the partners of a cut degenerate set, into which symmetry turns the window's
     states.
@@ -82,7 +82,9 @@ class CompressionSamples:
 
     def for_points(self, points: int) -> "CompressionSamples":
         """Return as much of the sample as so many ISDF points need, or the whole if that is nearly all."""
-        count = self.checked + max(LEAST_STATES, ROWS_PER_POINT * points // self.right.window)
+        # Half of the pairs of spinors have opposite spins, and next to no density.
+        rows = ROWS_PER_POINT * self.left.bands.components * points
+        count = self.checked + max(LEAST_STATES, rows // self.right.window)
         if 1.3 * count > len(self.grid) * self.left.window:
             return self
         return replace(self, k_s=self.k_s[:count], m_s=self.m_s[:count], per_k=self.right.window)
@@ -109,21 +111,24 @@ class CompressionSamples:
     def _left(self) -> Bands:
         bands = self.left.bands
         c_sM = bands.c_kMn[self.k_s, :, self.m_s]
-        return Bands(bands.k_kd[self.k_s], bands.energy_kn[self.k_s, self.m_s, None], c_sM[:, :, None])
+        return Bands(
+            bands.k_kd[self.k_s], bands.energy_kn[self.k_s, self.m_s, None], c_sM[:, :, None], bands.components
+        )
 
     def projections(self, q_q: np.ndarray, parallel: ParallelContext) -> list[np.ndarray]:
         """Return L[s, n, P] for this rank's share of the grid points numbered `q_q`. Workers divide the states."""
         mine = np.array_split(np.arange(len(self.k_s)), parallel.size)[parallel.rank]
         l_qsnP = np.empty((len(q_q), len(mine), self.per_k, self.local.auxiliary_functions), complex)
+        half = kept_half(self.grid, self.left.bands)
 
         def fill(slots: np.ndarray) -> None:
             grid, k_s, m_s = self.grid, self.k_s[mine[slots]], self.m_s[mine[slots]]
             left_sr = np.concatenate(
-                [grid.unfold(self.left.coordinates_knr[:, m], k) for k, m in zip(k_s[:, None], m_s, strict=True)]
+                [half.unfold(self.left.coordinates_knr[:, m], k) for k, m in zip(k_s[:, None], m_s, strict=True)]
             )
             right_knr = self.right.coordinates_knr[:, : self.per_k]
-            rights = (grid.unfold(right_knr, grid.plus(k, q_q)).reshape(len(q_q) * self.per_k, -1) for k in k_s)
-            for slot, l_nP in zip(slots, self.local.projections(left_sr, rights), strict=True):
+            rights = (half.unfold(right_knr, grid.plus(k, q_q)).reshape(len(q_q) * self.per_k, -1) for k in k_s)
+            for slot, l_nP in zip(slots, projections(self.local, left_sr, rights), strict=True):
                 l_qsnP[:, slot] = l_nP.reshape(len(q_q), self.per_k, -1)
 
         parallel.map(fill, chunked(np.arange(len(mine)), len(mine), parallel.threads))
@@ -138,7 +143,8 @@ class CompressionSamples:
 
     def select_points(self, basis: Basis, residual: float) -> IsdfPoints:
         """Return ISDF points that interpolate the products of the left and the right states to within `residual`."""
-        return IsdfPoints.select(basis, self.left.bands, self.right.bands, residual)
+        left = self.left.bands.flat()
+        return IsdfPoints.select(basis, left, left if self.right is self.left else self.right.bands.flat(), residual)
 
     def values(self, orbitals: OrbitalValues, parallel: ParallelContext) -> Values:
         """Return the left and the right states ψ[k, n, i] at some points: one array twice, if the sides are one."""
@@ -150,7 +156,15 @@ class CompressionSamples:
         return found[0], found[-1]
 
     def products(self, values: Values, q: int, points: int | None = None) -> np.ndarray:
-        """Return x[s, n, i] = ψ*_mk(r_i) ψ_n,k+q(r_i), at the first `points` points or at all."""
-        left_kni, right_kni = values
-        right_sni = right_kni[self.grid.plus(self.k_s, q), : self.per_k, :points]
-        return left_kni[self.k_s, self.m_s, None, :points].conj().astype(complex) * right_sni
+        """Return x[s, n, i] = ψ*_mk(r_i) ψ_n,k+q(r_i), at the first `points` points or at all.
+
+        That of spinors is the sum over their components.
+        """
+        lefts, rights = (np.split(psi_kni, self.left.bands.components, axis=2) for psi_kni in values)
+        right_s = self.grid.plus(self.k_s, q)
+        terms = [
+            left_kni[self.k_s, self.m_s, None, :points].conj().astype(complex)
+            * right_kni[right_s, : self.per_k, :points]
+            for left_kni, right_kni in zip(lefts, rights, strict=True)
+        ]
+        return sum(terms[1:], terms[0])

@@ -34,14 +34,23 @@ def _of_compression(s: Sizes, parallel: ParallelContext, kinds: list[_Pairs], he
     """`held` is how many bands' values are kept at the points of each kind, when its two sides differ."""
     size, irreducible = s.auxiliary_functions, s.irreducible_q_points
     states = [
-        min(s.sampled_k_points * left, CHECKED_K * left + max(LEAST_STATES, ROWS_PER_POINT * points // right))
+        min(
+            s.sampled_k_points * left,
+            CHECKED_K * left + max(LEAST_STATES, ROWS_PER_POINT * s.components * points // right),
+        )
         for left, right, points in kinds
     ]
     per_q = 16.0 * size * sum(count * kind.right for count, kind in zip(states, kinds, strict=True))
     batch = min(irreducible, compression.batch_size(per_q, parallel, bool(s.by_points)))
     # The choice of points holds the projections and the densities of its probes.
     held_q = max(batch, 2.5 * min(irreducible, compression.PROBES)) if s.by_points else batch
-    values = 8.0 * s.sampled_k_points * s.operations * sum((held or kind.left) * kind.points for kind in kinds)
+    values = (
+        8.0
+        * s.components
+        * s.sampled_k_points
+        * s.operations
+        * sum((held or kind.left) * kind.points for kind in kinds)
+    )
     work = values / 4 * s.orbital_images
     for sampled, (left, right, points) in zip(states, kinds, strict=True):
         rows, rank = sampled * right, _local_rank(s, right)
@@ -52,7 +61,7 @@ def _of_compression(s: Sizes, parallel: ParallelContext, kinds: list[_Pairs], he
             irreducible * 8.0 * (rows * size * (rank + 1.5 * size) + sampled * s.long_waves * s.cells * s.orbitals**2)
         )
         work += s.k_points / len(kinds) * 8.0 * (rows + points) * points * (size + points)
-    return Cost(parallel.size * values + held_q * per_q, work)
+    return Cost(parallel.size * values + held_q * per_q, s.sectors * work)
 
 
 def cost(s: Sizes, inputs: Mapping[str, Any], parallel: ParallelContext) -> Cost:
@@ -66,7 +75,12 @@ def cost(s: Sizes, inputs: Mapping[str, Any], parallel: ParallelContext) -> Cost
         return _by_points(s, terms, parallel)
     local = 8.0 * size * (ranks[0] ** 2 + ranks[1] ** 2)
     # Each group of shells has coordinates of its own, which are kept for half of the k points.
-    states = 8.0 * s.sampled_k_points * (2 * (c + v) * s.orbitals + s.shell_groups * (c * ranks[0] + v * ranks[1]))
+    states = (
+        8.0
+        * s.components**2
+        * s.sampled_k_points
+        * (2 * (c + v) * s.orbitals + s.shell_groups * (c * ranks[0] + v * ranks[1]))
+    )
     working = max(first_step_bytes(s.orbital_images, size, 1), 600.0 * size * max(ranks))
     mapped = s.integrals_bytes + s.screening_bytes
     in_memory = fit_in_memory(local, states, mapped, parallel)
@@ -95,11 +109,14 @@ def cost(s: Sizes, inputs: Mapping[str, Any], parallel: ParallelContext) -> Cost
 
 def _by_points(s: Sizes, terms: list[Cost], parallel: ParallelContext) -> Cost:
     size, bands = s.auxiliary_functions, s.conduction + s.valence
-    states = 8.0 * s.sampled_k_points * bands * (2 * s.orbitals + size) + 8.0 * size * s.orbital_images
+    states = 8.0 * s.components * s.sampled_k_points * bands * (2 * s.orbitals + s.components * size)
+    states += 8.0 * size * s.orbital_images
     working = 60.0 * size**2 + 32.0 * s.cells * s.long_waves * s.orbitals**2 + 1e8
     memory = s.screening_bytes + parallel.size * (s.integrals_bytes + states)
     memory += max(max(term.memory for term in terms) + parallel.workers * working, 24.0 * s.transitions * size)
     per_k = 4.0 * s.orbital_images * bands * size + 100.0 * s.orbitals**3 + 8.0 * s.valence * s.conduction * size**2
-    work = (s.momenta + s.finite_momenta) * (s.k_points / 2 * per_k + 30.0 * size**3)
+    # Spinors need a larger eigenproblem, and the position between all the scalar bands.
+    per_k = s.sectors * per_k + (s.components - 1) * (600.0 * s.orbitals + 100 * s.cells) * s.orbitals**2
+    work = (s.momenta + s.finite_momenta) * (s.k_points / (1 + s.is_real) * per_k + 30.0 * size**3)
     work += s.finite_momenta * 1500 * 100.0 * s.orbitals**3 + sum(term.operations for term in terms)
     return Cost(memory, work, 2.0, file_bytes=s.direct_bytes + s.momenta * s.momentum_bytes)

@@ -15,7 +15,7 @@ import numpy as np
 
 from aiida_gbse.bands.bloch import Bands
 from aiida_gbse.engine.integrals.interface import Integrals, fit_at
-from aiida_gbse.engine.kernel.pair_densities import Products
+from aiida_gbse.engine.kernel.pair_densities import Products, coordinates, projections
 from aiida_gbse.engine.screening.file import Screening
 from aiida_gbse.runtime.checkpoints import Arrays
 
@@ -51,10 +51,10 @@ class ExchangeKernel:
         """Return `exchange`[k, P, v, c], the V of these bands' transitions, in √hartree and single precision."""
         local, (count, _, c) = self._local, conduction.c_kMn.shape
         holes_kvr, electrons_sr = (
-            local.right.coordinates(valence),
-            local.left.coordinates(conduction).reshape(count * c, -1),
+            coordinates(local.right, valence),
+            coordinates(local.left, conduction).reshape(count * c, -1),
         )
-        l_svP = list(local.projections(electrons_sr, (holes_kvr[s // c] for s in range(count * c))))
+        l_svP = list(projections(local, electrons_sr, (holes_kvr[s // c] for s in range(count * c))))
         # The other order of the two states is the conjugate.
         l_kPvc = np.reshape(l_svP, (count, c, *l_svP[0].shape)).transpose(0, 3, 2, 1).conj()
         both_kPvc = np.concatenate(

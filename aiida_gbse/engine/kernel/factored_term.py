@@ -7,12 +7,15 @@ With the electron's state ψ_c at k + Q and the hole's ψ_v at k, and primes for
 
 C becomes a term of D's form when its columns are relabelled by κ = −k′ − Q and their two bands change places. `Factors`
 is that common form, so that one code applies both.
+
+Spinors have the values of each component in turn. Each product of two states at one point is then summed over them.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from aiida_gbse.engine.kernel.real_basis import from_real_basis
 from aiida_gbse.lattice.kgrid import KGrid
 
 
@@ -54,6 +57,16 @@ class FactoredTerm:
     def shape(self) -> tuple[int, int, int]:
         """The numbers of k points, valence bands and conduction bands."""
         return len(self.grid), self.valence_kvj.shape[1], self.conduction_kci.shape[1]
+
+    @property
+    def components(self) -> int:
+        """The components of each state."""
+        return self.conduction_kci.shape[2] // self.w_qij.shape[1]
+
+    def amplitudes(self, u_tn: np.ndarray) -> np.ndarray:
+        """Return the A[k, v, c, n] of the solver's vectors."""
+        u_kvcn = u_tn.reshape(*self.shape, u_tn.shape[1])
+        return from_real_basis(self.grid, u_kvcn, self.components > 1) if self.is_real else u_kvcn
 
     def factors(self, valence_first: bool) -> Factors:
         """Return the term in the common form, in which a is the valence band if `valence_first`, and else the other."""

@@ -77,7 +77,8 @@ def _nearest_on_grid(k_d: np.ndarray, crystal: Cell, grid: KGrid) -> np.ndarray:
 class Momenta:
     """The momenta to solve at. The first of `distinct` is excitons.momentum.
 
-    `number_p` says which stands for each point of the dispersion's `path`. Q, −Q and Q + G have the same energies.
+    `number_p` says which stands for each point of the dispersion's `path`. Q and Q + G have the same energies,
+    and with time reversal so has −Q.
     """
 
     distinct: list[Momentum]
@@ -85,13 +86,14 @@ class Momenta:
     number_p: list[int]
 
     @classmethod
-    def of(cls, settings: KernelInput, crystal: Cell, grid: KGrid) -> Self:
+    def of(cls, settings: KernelInput, crystal: Cell, grid: KGrid, has_time_reversal: bool = True) -> Self:
         """Return the momenta that the settings ask for."""
         path = ZonePath.through(settings.dispersion, crystal) if settings.dispersion else None
         found = [fractional(settings.momentum or (0.0,) * crystal.dimension, crystal, "excitons.momentum")]
         number_p = []
         for total_d in path.momentum_pd if path else ():
-            alike = (n for n, other_d in enumerate(found) if is_whole(total_d - other_d) or is_whole(total_d + other_d))
+            images = (total_d, -total_d)[: 1 + has_time_reversal]
+            alike = (n for n, other_d in enumerate(found) if any(is_whole(one_d - other_d) for one_d in images))
             number_p.append(next(alike, len(found)))
             if number_p[-1] == len(found):
                 found.append(total_d)
@@ -118,13 +120,14 @@ class ShiftedKGrids(KGrid):
     """A grid, followed by its copies at plus and at minus each of some fractional shifts.
 
     The members of `KGrid` run over all copies. Adding a q of the grid stays within a copy, and −k is in the opposite
-    one.
+    one. Bands without time reversal may have all this in several `repeats`.
     """
 
     shifts: tuple[tuple[float, ...], ...] = ()
+    repeats: int = 1
 
     def __len__(self) -> int:
-        return prod(self.shape) * (1 + 2 * len(self.shifts))
+        return prod(self.shape) * (1 + 2 * len(self.shifts)) * self.repeats
 
     @cached_property
     def _copy_k(self) -> np.ndarray:
@@ -132,17 +135,18 @@ class ShiftedKGrids(KGrid):
 
     @cached_property
     def integers_kd(self) -> np.ndarray:
-        return np.tile(KGrid(self.shape).integers_kd, (1 + 2 * len(self.shifts), 1))
+        return np.tile(KGrid(self.shape).integers_kd, (len(self) // prod(self.shape), 1))
 
     @cached_property
     def k_kd(self) -> np.ndarray:
         shift_nd = [np.zeros(len(self.shape)), *(sign * np.array(s) for s in self.shifts for sign in (1, -1))]
-        return self.integers_kd / self.shape + np.array(shift_nd)[self._copy_k]
+        return self.integers_kd / self.shape + np.array(shift_nd)[self._copy_k % len(shift_nd)]
 
     def plus(self, k: np.ndarray | int, q: np.ndarray | int) -> np.ndarray:
         return self._copy_k[k] * prod(self.shape) + super().plus(k, q)
 
     @cached_property
     def minus_k(self) -> np.ndarray:
-        opposite_k = np.where(self._copy_k % 2, self._copy_k + 1, self._copy_k - 1).clip(0)
+        shift_k = self._copy_k % (1 + 2 * len(self.shifts))
+        opposite_k = self._copy_k + np.sign(shift_k) * np.where(shift_k % 2, 1, -1)
         return opposite_k * prod(self.shape) + self.index(-self.integers_kd)

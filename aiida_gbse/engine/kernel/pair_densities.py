@@ -17,7 +17,7 @@ from aiida_gbse.engine.integrals.points.fit import PointIntegrals
 from aiida_gbse.engine.kernel.local_basis import LocalBasis, local_threshold
 from aiida_gbse.engine.kernel.local_integrals import LocalIntegrals, fit_in_memory
 from aiida_gbse.engine.screening.file import Screening
-from aiida_gbse.lattice.kgrid import KGrid
+from aiida_gbse.lattice.kgrid import HalfGrid, KGrid
 from aiida_gbse.runtime.checkpoints import Checkpoints
 from aiida_gbse.runtime.parallel import ParallelContext, chunked
 from aiida_gbse.runtime.progress import log
@@ -124,12 +124,31 @@ class GaussianPairs:
         return LocalIntegrals.of(self.holes, [self.holes], self._parallel, self._scratch)[0]
 
 
-def coordinates_on_half(
+def coordinates(basis: LocalBasis | PointValues, bands: Bands) -> np.ndarray:
+    """Return y[k, n, r]. For spinors, r runs over each component's coordinates in turn."""
+    return basis.coordinates(bands.flat()).reshape(len(bands.k_kd), bands.c_kMn.shape[2], -1)
+
+
+def projections(local: Products, left_sr: np.ndarray, rights: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Return `local.projections` of states with these `coordinates`, summed over the components of spinors."""
+    if (components := left_sr.shape[1] // local.left.size) == 1:
+        return local.projections(left_sr, rights)
+    parts = (part_nr for right_nr in rights for part_nr in np.hsplit(right_nr, components))
+    each = local.projections(left_sr.reshape(-1, local.left.size), parts)
+    return (up_nP + next(each) for up_nP in each)
+
+
+def kept_half(grid: KGrid, bands: Bands) -> HalfGrid:
+    """Return the points at which the bands' coordinates are kept. Only scalar ones have their conjugates at −k."""
+    return HalfGrid(grid, grid.half if bands.components == 1 else np.arange(len(grid)))
+
+
+def kept_coordinates(
     basis: LocalBasis | PointValues, grid: KGrid, bands: Bands, parallel: ParallelContext
 ) -> np.ndarray:
-    """Return y[k, n, r] at `grid.half`, for bands on the whole grid. It can be the stage's largest array."""
-    count = bands.c_kMn.shape[2]
-    found_knr = np.empty((len(grid.half), count, basis.size), complex)
-    chunks, slots = (chunked(array, 128 / count) for array in (grid.half, found_knr))
-    parallel.fill_everywhere(lambda k: basis.coordinates(bands[k]), chunks, slots)
+    """Return y[k, n, r] at `kept_half`, for bands on the whole grid. It can be the stage's largest array."""
+    count, kept_k = bands.c_kMn.shape[2], kept_half(grid, bands).kept
+    found_knr = np.empty((len(kept_k), count, bands.components * basis.size), complex)
+    chunks, slots = (chunked(array, 128 / count) for array in (kept_k, found_knr))
+    parallel.fill_everywhere(lambda k: coordinates(basis, bands[k]), chunks, slots)
     return found_knr

@@ -12,16 +12,16 @@ import h5py
 import numpy as np
 
 from aiida_gbse.bands.bloch import Bands
-from aiida_gbse.bands.quasiparticles import QuasiparticleBands, transition_energies
+from aiida_gbse.bands.energies import BandEnergies
+from aiida_gbse.bands.matrix_elements import MatrixElements
+from aiida_gbse.bands.quasiparticles import transition_energies
 from aiida_gbse.bands.real_space import OrbitalValues
-from aiida_gbse.engine.integrals.interface import Integrals
 from aiida_gbse.engine.kernel.band_window import bands_between
 from aiida_gbse.engine.kernel.momenta import Momentum
 from aiida_gbse.engine.kernel.pair_densities import Products
 from aiida_gbse.engine.kernel.real_basis import as_rows, rows_in_real_basis
 from aiida_gbse.engine.kernel.singularity import Singularity, TermByK
-from aiida_gbse.engine.screening.file import Screening
-from aiida_gbse.excitons.wavefunctions import WindowBands
+from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.lattice.kpath import is_whole
 from aiida_gbse.runtime.checkpoints import Checkpoints
 from aiida_gbse.runtime.parallel import ParallelContext, chunked
@@ -46,18 +46,19 @@ class Transitions:
     def __init__(
         self,
         momentum: Momentum,
-        integrals: Integrals,
-        screening: Screening,
+        energies: BandEnergies,
+        elements: MatrixElements,
+        scissor: float,
+        grid: KGrid,
         on_grid: dict[str, Bands],
         checkpoints: Checkpoints,
-        corrected: QuasiparticleBands | None,
     ) -> None:
-        """`on_grid` holds the window's valence and conduction bands. `corrected` bands replace a scissor."""
-        self._corrected = corrected
-        self.momentum, self._integrals, self._screening = momentum, integrals, screening
-        self._on_grid, self._checkpoints = on_grid, checkpoints
-        self._grid = screening.stars.grid
+        """`on_grid` holds the window's valence and conduction bands among `energies`. The `scissor` is in hartree."""
+        self.momentum, self._energies, self._elements, self._scissor = momentum, energies, elements, scissor
+        self._grid, self._on_grid, self._checkpoints = grid, on_grid, checkpoints
         self._shifts = {"valence": momentum.hole_d, "conduction": momentum.electron_d}
+        self._is_real = momentum.is_zero and energies.has_time_reversal
+        self.shape = len(grid), on_grid["valence"].c_kMn.shape[2], on_grid["conduction"].c_kMn.shape[2]
 
     def is_off_grid(self, side: str) -> bool:
         """Return whether this side's states lie between the points of the grid."""
@@ -65,41 +66,34 @@ class Transitions:
 
     def solve_bands(self, parallel: ParallelContext) -> None:
         """Solve and save any bands that are off the grid, once: every other checkpoint depends on their phases."""
-        mean_field = self._integrals.mean_field
-        top, (v, c) = mean_field.occupied, (self._on_grid[side].c_kMn.shape[2] for side in self._shifts)
+        top, (_, v, c) = self._energies.occupied, self.shape
         off_grid = [side for side in self._shifts if self.is_off_grid(side)]
         if parallel.on_root(lambda: all(map(self._checkpoints.has, off_grid))):
             return
         parallel.on_root(self._checkpoints.discard)
         numbers = {"valence": slice(top - v, top), "conduction": slice(top, top + c)}
         found = {
-            s: bands_between(mean_field, self._grid.k_kd + self._shifts[s], numbers[s], parallel) for s in off_grid
+            s: bands_between(self._energies, self._grid.k_kd + self._shifts[s], numbers[s], parallel) for s in off_grid
         }
         for side in off_grid:
-            parallel.on_root(partial(self._checkpoints.save, side, vars(found[side])))
+            arrays = {name: getattr(found[side], name) for name in ("k_kd", "energy_kn", "c_kMn")}
+            parallel.on_root(partial(self._checkpoints.save, side, arrays))
 
     def bands(self, side: str) -> Bands:
         """Return this side's bands for each k of the grid. The electrons' are further than the holes' by Q."""
         if self.is_off_grid(side):
-            return Bands(**self._checkpoints.load(side))
+            return Bands(**self._checkpoints.load(side), components=self._energies.components)
         grid, shift_d = self._grid, self._shifts[side]
         moved_k = grid.index(grid.integers_kd + np.rint(shift_d * grid.shape).astype(int))
         return replace(self._on_grid[side][moved_k], k_kd=grid.k_kd + shift_d)
-
-    def window_bands(self) -> WindowBands:
-        """Return both sides' bands, as the result's wavefunctions refer to them."""
-        mean_field, scissor = self._integrals.mean_field, self._screening.scissor
-        valence, conduction = self.bands("valence"), self.bands("conduction")
-        corrections = (self._corrected.corrections,) if self._corrected else ()
-        return WindowBands(mean_field, self._grid, self.momentum.total_d, scissor, valence, conduction, corrections)
 
     def compute_by_k(
         self, singularity: Singularity, mixed: Products | None, parallel: ParallelContext
     ) -> dict[str, list[str]]:
         """Compute the terms that need one k at a time, and return the `chunks` of `SavedTransitions`."""
-        terms = singularity.terms(self.momentum, mixed, sum(side.c_kMn.shape[2] for side in self._on_grid.values()))
+        terms = singularity.terms(self.momentum, mixed, sum(self.shape[1:]))
         if self.momentum.is_zero:
-            position = self._integrals.matrix_elements.position
+            position = partial(self._energies.position, self._elements)
             terms = [TermByK("position", ("position",), lambda *sides: {"position": position(*sides)}), *terms]
         chunks: dict[str, list[str]] = {}
         for term in terms:
@@ -107,8 +101,8 @@ class Transitions:
         return chunks
 
     def _compute_in_chunks(self, term: TermByK, parallel: ParallelContext) -> list[str]:
-        """Return the names of the checkpoints. At zero momentum time reversal leaves half of the grid to compute."""
-        chunks = chunked(self._grid.half if self.momentum.is_zero else np.arange(len(self._grid)), term.k_at_a_time)
+        """Return the names of the checkpoints. In the real basis, half of the grid is enough."""
+        chunks = chunked(self._grid.half if self._is_real else np.arange(len(self._grid)), term.k_at_a_time)
         names = [f"{term.name}{number}" for number in range(len(chunks))]
         if not (missing := parallel.on_root(lambda: self._checkpoints.missing(term.name, len(chunks)))):
             return names
@@ -143,15 +137,15 @@ class Transitions:
     def energies(self) -> np.ndarray:
         """Return the quasiparticle transition energies Δ[k, v, c], in hartree."""
         valence_kv, conduction_kc = (self.bands(side).energy_kn for side in self._shifts)
-        if self._corrected:
-            top = self._integrals.mean_field.occupied
-            holes_kn, electrons_kn = (self._corrected.by_state(self._grid.k_kd + s_d) for s_d in self._shifts.values())
+        if self._energies.corrects_states:
+            top = self._energies.occupied
+            holes_kn, electrons_kn = (self._energies.by_state(self._grid.k_kd + s_d) for s_d in self._shifts.values())
             valence_kv = holes_kn[:, top - valence_kv.shape[1] : top]
             conduction_kc = electrons_kn[:, top : top + conduction_kc.shape[1]]
-        return transition_energies(valence_kv, conduction_kc, self._screening.scissor)
+        return transition_energies(valence_kv, conduction_kc, self._scissor)
 
     def write(self, saved: SavedTransitions, singularity: Singularity, group: h5py.Group, coupled: bool) -> None:
-        """Write this momentum's arrays. At zero momentum those over transitions are in the real basis."""
+        """Write this momentum's arrays. Those over transitions are in the real basis, where there is one."""
 
         def gather(key: str) -> np.ndarray:
             return np.concatenate([self._checkpoints.load(name, key)[key] for name in saved.chunks[key]])
@@ -163,9 +157,11 @@ class Transitions:
             group["crossed_k"] = self.momentum.crossed_k(grid)
         if "onsite" in saved.chunks:
             group["onsite"] = grid.unfold(gather("onsite")) if self.momentum.is_zero else gather("onsite")
+        group["exchange_factor"] = (singularity.real_exchange_factor if self._is_real else as_rows)(gather("exchange"))
         if not self.momentum.is_zero:
-            group["momentum"], group["exchange_factor"] = self.momentum.total_d, as_rows(gather("exchange"))
+            group["momentum"] = self.momentum.total_d
             return
-        position_kxvc = gather("position")
-        group["position_bohr"] = rows_in_real_basis(grid, position_kxvc, position_kxvc.conj()).real
-        group["exchange_factor"] = singularity.real_exchange_factor(gather("exchange"))
+        r_kxvc = gather("position")
+        group["position_bohr"] = (
+            rows_in_real_basis(grid, r_kxvc, r_kxvc.conj()).real if self._is_real else as_rows(r_kxvc)
+        )

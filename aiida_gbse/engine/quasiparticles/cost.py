@@ -29,15 +29,17 @@ def cost(sizes: Sizes, inputs: Mapping[str, Any], parallel: ParallelContext) -> 
     )
     matrix = 8.0 * size**2
     working = max(
-        3 * q_points * matrix + max(2e8, 2400.0 * s.k_points * size),
+        (1 + 2 * s.spins) * q_points * matrix + max(2e8, 2400.0 * s.k_points * size),
         (_CHI_TIMES + _FREQUENCIES + 2 * _SIGMA_TIMES) * matrix,
     )
     own = (
-        s.integrals_bytes + 8.0 * size * (s.k_points * s.orbitals + s.orbital_images) + 160.0 * s.cells * s.orbitals**2
+        s.integrals_bytes
+        + 8.0 * size * (s.spins * s.k_points * s.orbitals + s.orbital_images)
+        + 160.0 * s.cells * s.orbitals**2
     )
     return Cost(
         max(fit.memory, parallel.size * own + parallel.workers * working),
-        fit.operations + (chi + dyson + sigma) / 2 + interpolation,
+        fit.operations + (s.spins * (chi + sigma) + dyson) / 2 + s.spins * interpolation,
         _SPEED,
         scratch_bytes=fit.file_bytes
         + (_CHI_TIMES + _SIGMA_TIMES) * q_points * matrix / min(s.by_points.group_order, 1.5),

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.linalg.lapack import cgesv
 
 from aiida_gbse.bands.bloch import DROPPED_ENERGY, solve_bands
-from aiida_gbse.bands.spin import SPIN_DEGENERACY
 from aiida_gbse.engine.integrals.points.fit import PointFit, PointIntegrals
 from aiida_gbse.engine.quasiparticles.blocks import SymmetryBlocks
 from aiida_gbse.engine.quasiparticles.frequencies import Frequencies, response
@@ -26,7 +25,7 @@ _NUMBERS_AT_A_TIME = 2**21
 def uniform_field(
     integrals: PointIntegrals, grid: KGrid, frequency_j: np.ndarray, parallel: ParallelContext
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return χ₀'s wings [j, μ, x] and head [j, x, x] at q = 0, summed over `grid`. Every rank calls this."""
+    """Return one spin's wings [j, μ, x] and head [j, x, x] of χ₀(q = 0), summed over `grid`. Every rank calls this."""
     mean_field, size = integrals.mean_field, integrals.size
     points = integrals.points.subgroup([grid.image(g.on_k_dd) is not None for g in integrals.points.operations])
     k_kd, weight_k = irreducible_wedge(grid, points.operations)
@@ -38,7 +37,7 @@ def uniform_field(
         psi_knu = integrals.orbitals.states(bands, np.complex64).swapaxes(1, 2)
         for weight, energy_n, r_xvc, psi_nu in zip(weight_k[k], bands.energy_kn, position_kxvc, psi_knu, strict=True):
             delta_t = (energy_n[empty].clip(max=DROPPED_ENERGY) - energy_n[filled, None]).ravel()
-            f_jt, r_xt = SPIN_DEGENERACY * weight * response(delta_t, frequency_j[:, None]), r_xvc.reshape(3, -1)
+            f_jt, r_xt = mean_field.occupation * weight * response(delta_t, frequency_j[:, None]), r_xvc.reshape(3, -1)
             left_jxt = (np.vstack([f_jt.real, f_jt.imag])[:, None] * r_xt).astype(np.complex64, order="C")
             x_ut = (psi_nu[filled].T.conj()[:, :, None] * psi_nu[empty].T[:, None]).reshape(size, -1)
             # Time reversal keeps only Re(r* x).

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from aiida_gbse.bands.corrections import read_corrections
+import numpy as np
+
+from aiida_gbse.bands.corrections import Corrections, read_corrections
 from aiida_gbse.bands.mean_field import MeanField
-from aiida_gbse.bands.quasiparticles import QuasiparticleBands
 from aiida_gbse.errors import ParentError, SettingsError
 from aiida_gbse.excitons.wavefunctions import WindowBands
 from aiida_gbse.runtime import hdf5
@@ -22,9 +23,9 @@ _CARRIED = (
 
 @dataclass(frozen=True, eq=False)
 class Quasiparticles:
-    """The corrected bands, and the header of their file."""
+    """The corrections of each spin, and the header of their file."""
 
-    bands: QuasiparticleBands
+    corrections: tuple[Corrections, ...]
     header: hdf5.Header
 
     @classmethod
@@ -40,11 +41,13 @@ class Quasiparticles:
                     f"{path} was computed from another mean field. Give the files of one run, or run the "
                     "quasiparticles stage again."
                 )
-            return cls(QuasiparticleBands(read_corrections(file, mean_field)[0]), header)
+            return cls(read_corrections(file, mean_field), header)
 
     def beyond_reach(self, window: WindowBands) -> list[str]:
         """Return a warning if the excitons' bands go well beyond the states whose corrections are known."""
-        lowest, highest = self.bands.corrections.known_range()
+        # Only spinors have the corrections in their energies.
+        ranges = [own.known_range(corrected=window.spin_axis is not None) for own in self.corrections]
+        lowest, highest = np.min(ranges), np.max(ranges)
         beyond = max(lowest - window.valence.energy_kn.min(), window.conduction.energy_kn.max() - highest)
         if beyond * HARTREE_EV < _NOTABLY_EV:
             return []

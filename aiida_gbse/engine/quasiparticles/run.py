@@ -7,6 +7,7 @@ import numpy as np
 
 from aiida_gbse.bands.corrections import Corrections
 from aiida_gbse.bands.mean_field_file import load_mean_field
+from aiida_gbse.bands.spin import SPINS
 from aiida_gbse.engine.quasiparticles.stage import GWStage, TableStage
 from aiida_gbse.engine.quasiparticles.table import by_level, read_table
 from aiida_gbse.engine.stages import update_stage_file
@@ -34,8 +35,9 @@ def run(
             "quasiparticles", settings, parents, output, parallel, lambda: GWStage(settings, source)
         )
     mean_field = load_mean_field(source, separate_terms=False)
-    k_kd, correction_kn = parallel.on_root(lambda: by_level(mean_field, *read_table(table, mean_field)))
+    spins = list(zip(mean_field.spins, SPINS if mean_field.is_magnet else [None], strict=True))
+    given = parallel.on_root(lambda: [by_level(spin, *read_table(table, spin, name)) for spin, name in spins])
     # Rounded, as a correction may come from a difference with a computed band.
-    content = [k_kd.round(8).tolist(), np.nan_to_num(correction_kn, nan=99).round(8).tolist()]
-    stage = TableStage(Corrections(mean_field, k_kd, correction_kn))
+    content = [np.nan_to_num(array, nan=99).round(8).tolist() for own in given for array in own]
+    stage = TableStage(mean_field, [Corrections(spin, *own) for spin, own in zip(mean_field.spins, given, strict=True)])
     return update_stage_file("quasiparticles", settings, parents, output, parallel, lambda: stage, content)

@@ -17,6 +17,7 @@ import numpy as np
 
 from aiida_gbse.bands.bloch import DROPPED_ENERGY, Bands, solve_bands
 from aiida_gbse.bands.mean_field import MeanField
+from aiida_gbse.engine.integrals.interface import by_spin
 from aiida_gbse.engine.integrals.points.fit import PointFit, PointIntegrals
 from aiida_gbse.engine.quasiparticles import space_time
 from aiida_gbse.engine.quasiparticles.blocks import SymmetryBlocks
@@ -55,8 +56,64 @@ class SelfEnergy:
     iterations: int
 
 
+class _Spin:
+    """The states of one spin at the irreducible k, and which of them are near enough to its gap for a self-energy."""
+
+    def __init__(self, mean_field: MeanField, bands: Bands, psi_sun: np.ndarray, rows: SymmetricRows) -> None:
+        self.bands, self.occupation, self._occupied, self._rows = (
+            bands,
+            mean_field.occupation,
+            mean_field.occupied,
+            rows,
+        )
+        self.top, self.bottom = self.edges(energy_sn := bands.energy_kn)
+        self.is_near_sn = (energy_sn > self.top - _BELOW) & (energy_sn < self.bottom + _ABOVE)
+        self.is_watched_sn = (energy_sn > self.top - _NEAR) & (energy_sn < self.bottom + _NEAR)
+        self.reach = max(_ABOVE, self.top - energy_sn[self.is_near_sn].min()) + _MOVED
+        self._bra_knu = rows.states(psi_sun)
+        np.conjugate(self._bra_knu, out=self._bra_knu)
+
+    def edges(self, energy_sn: np.ndarray) -> tuple[float, float]:
+        return float(energy_sn[:, : self._occupied].max()), float(energy_sn[:, self._occupied :].min())
+
+    def green(self, energy_sn: np.ndarray) -> list[GreenFunction]:
+        """The filled and the empty states, with these energies."""
+        (top, bottom), count = self.edges(energy_sn), self._occupied
+        return [
+            GreenFunction(self._rows, self._bra_knu[:, :count], top - energy_sn[:, :count]),
+            GreenFunction(self._rows, self._bra_knu[:, count:], energy_sn[:, count:] - bottom),
+        ]
+
+    def padded(self, term_sn: np.ndarray, window: slice) -> np.ndarray:
+        """A term of the window's states, as one of all bands with NaN beyond reach."""
+        padding = (0, 0), (window.start, self.is_near_sn.shape[1] - window.stop)
+        return np.where(self.is_near_sn, np.pad(term_sn, padding), np.nan)
+
+    def continued(self, correction_sn: np.ndarray) -> np.ndarray:
+        """The corrections of all states. Those beyond reach get the mean of the outer half of their side's others."""
+        whole_sn, energy_sn = correction_sn.copy(), self.bands.energy_kn
+        for side, sign in (slice(self._occupied), -1), (slice(self._occupied, None), 1):
+            is_near_sn = self.is_near_sn[:, side]
+            outwards_m = sign * energy_sn[:, side][is_near_sn]
+            outer_m = correction_sn[:, side][is_near_sn][outwards_m >= np.median(outwards_m) - 1e-6]
+            whole_sn[:, side][~is_near_sn] = outer_m.mean()
+        return whole_sn
+
+    def potential(self, mean_field: MeanField, window: slice, exchange_sn: np.ndarray) -> np.ndarray:
+        """⟨V_xc⟩ of the window's states. A mean field without it is Hartree-Fock's, whose potential is Σ_x itself."""
+        parts = [one for one in (mean_field.exchange_correlation_RMN, mean_field.fock_exchange_RMN) if one is not None]
+        if not parts:
+            return exchange_sn
+        c_sMn = self.bands.c_kMn[:, :, window]
+        potential_sMN = bloch_sum(self.bands.k_kd, mean_field.cells_Rd, sum(parts[1:], parts[0]))
+        return (c_sMn.conj() * (potential_sMN @ c_sMn)).sum(axis=1).real
+
+
 class GW:
-    """G0W0 on `grid`. The head at q = 0 is summed over `head_grid`, and `gap` is the mean field's least, in hartree."""
+    """G0W0 on `grid`. The head at q = 0 is summed over `head_grid`, and `gap` is the mean field's least, in hartree.
+
+    Both spins of a magnet screen, and each has its own Σ. An array's index z is the spin.
+    """
 
     def __init__(
         self,
@@ -67,29 +124,22 @@ class GW:
         checkpoints: Checkpoints,
         parallel: ParallelContext,
     ) -> None:
-        self._integrals, self._head_grid, self._checkpoints, self._parallel = (
-            integrals,
-            head_grid,
-            checkpoints,
-            parallel,
-        )
-        self._rows, self._occupied = SymmetricRows.of(integrals.points, grid), integrals.mean_field.occupied
+        self._integrals, self._head_grid = integrals, head_grid
+        self._checkpoints, self._parallel = checkpoints, parallel
+        self._rows, spins = SymmetricRows.of(integrals.points, grid), integrals.mean_field.spins
         # Every rank must have the same states, and a restart the same nodes.
-        self._bands: Bands = parallel.on_root(lambda: solve_bands(integrals.mean_field, self._rows.k_sd))
-        energy_sn = self._bands.energy_kn
-        self._top, self._bottom = self._edges(energy_sn)
-        self._is_near_sn = (energy_sn > self._top - _BELOW) & (energy_sn < self._bottom + _ABOVE)
-        self._reach = max(_ABOVE, self._top - energy_sn[self._is_near_sn].min()) + _MOVED
-        near_n = np.flatnonzero(self._is_near_sn.any(axis=0))
+        solved = parallel.on_root(lambda: [solve_bands(spin, self._rows.k_sd) for spin in spins])
+        psi_zsun = np.array([integrals.orbitals.states(bands, np.complex64) for bands in solved])
+        self._spins = [_Spin(*own, self._rows) for own in zip(spins, solved, psi_zsun, strict=True)]
+        self._start_zsn = np.array([bands.energy_kn for bands in solved])
+        self._reach = max(spin.reach for spin in self._spins)
+        near_n = np.flatnonzero(np.any([spin.is_near_sn for spin in self._spins], axis=(0, 1)))
         self._window = slice(int(near_n[0]), int(near_n[-1]) + 1)
-        widest = np.ptp(energy_sn[energy_sn < DROPPED_ENERGY])
-        self.frequencies: Frequencies = parallel.on_root(
-            lambda: self._saved_frequencies(0.97 * min(gap, self._bottom - self._top), 1.3 * widest)
-        )
+        self._psi_zsun = np.ascontiguousarray(psi_zsun[..., self._window])
+        least = min(gap, *(spin.bottom - spin.top for spin in self._spins))
+        widest = np.ptp(self._start_zsn[self._start_zsn < DROPPED_ENERGY])
+        self.frequencies: Frequencies = parallel.on_root(lambda: self._saved_frequencies(0.97 * least, 1.3 * widest))
         self._blocks = [SymmetryBlocks.of(self._rows.points, q_d) for q_d in self._rows.k_sd]
-        psi_sun = integrals.orbitals.states(self._bands, np.complex64)
-        self._psi_sun, self._bra_knu = np.ascontiguousarray(psi_sun[:, :, self._window]), self._rows.states(psi_sun)
-        np.conjugate(self._bra_knu, out=self._bra_knu)
 
     def _saved_frequencies(self, gap: float, widest: float) -> Frequencies:
         if not self._checkpoints.has("frequencies"):
@@ -98,16 +148,8 @@ class GW:
         saved = self._checkpoints.load("frequencies")
         return Frequencies(float(saved.pop("gap")), **saved)
 
-    def _edges(self, energy_sn: np.ndarray) -> tuple[float, float]:
-        return float(energy_sn[:, : self._occupied].max()), float(energy_sn[:, self._occupied :].min())
-
-    def _green(self, energy_sn: np.ndarray) -> list[GreenFunction]:
-        """The filled and the empty states, with these energies."""
-        (top, bottom), count = self._edges(energy_sn), self._occupied
-        return [
-            GreenFunction(self._rows, self._bra_knu[:, :count], top - energy_sn[:, :count]),
-            GreenFunction(self._rows, self._bra_knu[:, count:], energy_sn[:, count:] - bottom),
-        ]
+    def _green(self, energy_zsn: np.ndarray) -> list[list[GreenFunction]]:
+        return [spin.green(energy_sn) for spin, energy_sn in zip(self._spins, energy_zsn, strict=True)]
 
     def _pass(self, what: str, saved: Checkpoints, count: int, task: Callable[[int], Arrays]) -> None:
         """Save `task` of each number below `count`, unless that is done. No rank goes on before all are."""
@@ -128,11 +170,12 @@ class GW:
         chi, screened, count = self._checkpoints.within("chi"), self._checkpoints.within("w"), len(rows.irreducible)
         if not parallel.on_root(lambda: screened.missing("part", count)):
             return screened
-        filled, empty = self._green(self._bands.energy_kn)
-        offset = self._bottom - self._top - frequencies.gap
+        green = self._green(self._start_zsn)
 
         def at_time(t: int) -> Arrays:
-            chi_suu = space_time.polarizability(filled, empty, frequencies.chi_time_t[t], offset)
+            time = frequencies.chi_time_t[t]
+            factors = [s.occupation * np.exp(-time * (s.bottom - s.top - frequencies.gap)) for s in self._spins]
+            chi_suu = space_time.polarizability(green, time, factors)
             return {str(q): blocks.packed(chi_suu[q]) for q, blocks in enumerate(self._blocks)}
 
         def chi_at(q: int) -> np.ndarray:
@@ -144,9 +187,11 @@ class GW:
 
         self._pass("χ at complex times", chi, len(frequencies.chi_time_t), at_time)
         if not self._checkpoints.has_everywhere("head", parallel):
-            parallel.on_root(
-                partial(save_head, uniform_field(integrals, self._head_grid, frequencies.frequency_j, parallel))
-            )
+            fields = [
+                uniform_field(own, self._head_grid, frequencies.frequency_j, parallel) for own in by_spin(integrals)
+            ]
+            wing_jux, head_jxx = (np.sum(parts, axis=0) for parts in zip(*fields, strict=True))
+            parallel.on_root(partial(save_head, (wing_jux, head_jxx)))
         head = Head(integrals.mean_field.crystal, rows.grid, **self._checkpoints.load("head"))
 
         def at_q(q: int) -> Arrays:
@@ -159,78 +204,62 @@ class GW:
         parallel.on_root(chi.discard)
         return screened
 
-    def _sums(self, name: str, keys: list[str], time_t: np.ndarray, sides: list[GreenFunction]) -> np.ndarray:
-        """`space_time.self_energy` as [t, side, irreducible k, n], with the interaction of each key at its time."""
+    def _sums(self, name: str, keys: list[str], time_t: np.ndarray, spins: list[list[GreenFunction]]) -> np.ndarray:
+        """`space_time.self_energy` as [z, t, side, irreducible k, n], with the interaction of each key at its time."""
         screened, saved = self._screened, self._checkpoints.within(name)
+        sides, psi_gsun = [side for own in spins for side in own], self._psi_zsun.repeat(len(spins[0]), axis=0)
 
         def at_time(t: int) -> Arrays:
             w_suu = np.empty((len(self._blocks), *(self._integrals.size,) * 2), np.complex64)
             for q, blocks in enumerate(self._blocks):
                 w_suu[q] = blocks.whole(screened.load(f"part{q}", keys[t])[keys[t]])
-            return {"sums": space_time.self_energy(sides, w_suu, time_t[t], self._psi_sun)}
+            return {"sums": space_time.self_energy(sides, w_suu, time_t[t], psi_gsun)}
 
         self._pass(name.rstrip("0123456789"), saved, len(keys), at_time)
-        return np.array([saved.load(f"part{t}")["sums"] for t in range(len(keys))])
+        sums_tgsn = np.array([saved.load(f"part{t}")["sums"] for t in range(len(keys))])
+        return np.array(np.split(sums_tgsn, len(spins), axis=1))
 
-    def _correlation(self, energy_sn: np.ndarray, iteration: int) -> Correlation:
-        """Σ_c of the window's states, with these energies in G."""
-        time_t = self.frequencies.sigma_time_t
+    def _step(self, static_zsn: np.ndarray, energy_zsn: np.ndarray, iteration: int) -> np.ndarray:
+        """E, Σ_c and Z of the window's states as [3, z, irreducible k, n], with these energies in G."""
+        time_t, found = self.frequencies.sigma_time_t, []
         keys = list(map(str, range(len(time_t))))
-        sums_tgsn = self._sums(f"correlation{iteration}", keys, time_t, self._green(energy_sn))
-        return Correlation(self.frequencies, sums_tgsn, *self._edges(energy_sn), self._reach)
+        sums_ztgsn = self._sums(f"correlation{iteration}", keys, time_t, self._green(energy_zsn))
+        for spin, sums_tgsn, static_sn, energy_sn in zip(self._spins, sums_ztgsn, static_zsn, energy_zsn, strict=True):
+            correlation = Correlation(self.frequencies, sums_tgsn, *spin.edges(energy_sn), self._reach)
+            found.append(correlation.solved(static_sn, energy_sn[:, self._window]))
+        return np.stack(found, axis=1)
 
-    def solve(self, mean_field: MeanField, iterates: bool) -> SelfEnergy:
-        """Return the terms on every rank. `mean_field` has its separate terms. evGW0 `iterates`."""
-        window, start_sn = self._window, self._bands.energy_kn
-        exchange_sn = -self._sums("exchange", ["bare"], np.zeros(1), self._green(start_sn)[:1])[0, 0].real
-        potential_sn = self._potential(mean_field, exchange_sn)
-        is_watched_sn = (start_sn > self._top - _NEAR) & (start_sn < self._bottom + _NEAR)
-        energy_sn, correction_sn = start_sn, np.zeros(start_sn.shape)
+    def solve(self, mean_field: MeanField, iterates: bool) -> list[SelfEnergy]:
+        """Return each spin's terms on every rank. `mean_field` has its separate terms. evGW0 `iterates`."""
+        window, start_zsn, spins = self._window, self._start_zsn, self._spins
+        filled = [sides[:1] for sides in self._green(start_zsn)]
+        exchange_zsn = -self._sums("exchange", ["bare"], np.zeros(1), filled)[:, 0, 0].real
+        potential_zsn = np.array(
+            [s.potential(mean_field.spins[z], window, exchange_zsn[z]) for z, s in enumerate(spins)]
+        )
+        static_zsn = start_zsn[..., window] + (exchange_zsn - potential_zsn)
+        is_watched_zsn = np.array([spin.is_watched_sn for spin in spins])
+        energy_zsn, correction_zsn = start_zsn, np.zeros(start_zsn.shape)
         for iteration in range(1, _MOST_ITERATIONS + 1):
-            correlation, static_sn = self._correlation(energy_sn, iteration), exchange_sn - potential_sn
-            solved_sn, correlation_sn, weight_sn = correlation.solved(
-                start_sn[:, window] + static_sn, energy_sn[:, window]
-            )
-            correction_sn[:, window] = solved_sn - start_sn[:, window]
-            moved = abs(start_sn + correction_sn - energy_sn)[is_watched_sn].max()
+            solved_zsn, correlation_zsn, weight_zsn = self._step(static_zsn, energy_zsn, iteration)
+            correction_zsn[..., window] = solved_zsn - start_zsn[..., window]
+            moved = abs(start_zsn + correction_zsn - energy_zsn)[is_watched_zsn].max()
             if not iterates or moved < _SETTLED:
-                return SelfEnergy(
-                    self._rows.k_sd,
-                    mean_field_kn=self._padded(start_sn[:, window]),
-                    potential_kn=self._padded(potential_sn),
-                    exchange_kn=self._padded(exchange_sn),
-                    correlation_kn=self._padded(correlation_sn),
-                    weight_kn=self._padded(weight_sn),
-                    correction_kn=self._padded(correction_sn[:, window]),
-                    iterations=iteration,
+                terms = {
+                    "mean_field_kn": start_zsn[..., window],
+                    "potential_kn": potential_zsn,
+                    "exchange_kn": exchange_zsn,
+                    "correlation_kn": correlation_zsn,
+                    "weight_kn": weight_zsn,
+                    "correction_kn": correction_zsn[..., window],
+                }
+                padded = (
+                    {name: s.padded(term[z], window) for name, term in terms.items()} for z, s in enumerate(spins)
                 )
+                return [SelfEnergy(self._rows.k_sd, **own, iterations=iteration) for own in padded]
             log.info(f"quasiparticles: step {iteration} moved the energies by {1e3 * moved * HARTREE_EV:.1f} meV")
-            energy_sn = start_sn + self._continued(correction_sn)
+            energy_zsn = start_zsn + [spin.continued(correction_zsn[z]) for z, spin in enumerate(spins)]
         raise AccuracyError(
             f"evGW0 still moves the energies by {1e3 * moved * HARTREE_EV:.0f} meV after {_MOST_ITERATIONS} steps. Use "
             'a denser quasiparticles.kgrid, or method = "g0w0".'
         )
-
-    def _padded(self, term_sn: np.ndarray) -> np.ndarray:
-        """A term of the window's states, as one of all bands with NaN beyond reach."""
-        padding = (0, 0), (self._window.start, self._is_near_sn.shape[1] - self._window.stop)
-        return np.where(self._is_near_sn, np.pad(term_sn, padding), np.nan)
-
-    def _continued(self, correction_sn: np.ndarray) -> np.ndarray:
-        """The corrections of all states. Those beyond reach get the mean of the outer half of their side's others."""
-        whole_sn, energy_sn = correction_sn.copy(), self._bands.energy_kn
-        for side, sign in (slice(self._occupied), -1), (slice(self._occupied, None), 1):
-            is_near_sn = self._is_near_sn[:, side]
-            outwards_m = sign * energy_sn[:, side][is_near_sn]
-            outer_m = correction_sn[:, side][is_near_sn][outwards_m >= np.median(outwards_m) - 1e-6]
-            whole_sn[:, side][~is_near_sn] = outer_m.mean()
-        return whole_sn
-
-    def _potential(self, mean_field: MeanField, exchange_sn: np.ndarray) -> np.ndarray:
-        """⟨V_xc⟩ of the window's states. A mean field without it is Hartree-Fock's, whose potential is Σ_x itself."""
-        parts = [one for one in (mean_field.exchange_correlation_RMN, mean_field.fock_exchange_RMN) if one is not None]
-        if not parts:
-            return exchange_sn
-        c_sMn = self._bands.c_kMn[:, :, self._window]
-        potential_sMN = bloch_sum(self._bands.k_kd, mean_field.cells_Rd, sum(parts[1:], parts[0]))
-        return (c_sMn.conj() * (potential_sMN @ c_sMn)).sum(axis=1).real

@@ -10,10 +10,11 @@ the k points and cubic in the atoms, and gives Σ for all bands and all k at onc
 """
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 
-from aiida_gbse.bands.spin import SPIN_DEGENERACY
 from aiida_gbse.engine.quasiparticles.rows import SymmetricRows
 
 # A state whose weight at this time is smaller is left out.
@@ -41,19 +42,30 @@ class GreenFunction:
         return self.rows.transformed(ket_knu.swapaxes(1, 2) @ self.bra_knu[:, n], 1)
 
 
-def polarizability(filled: GreenFunction, empty: GreenFunction, time: complex, offset: float) -> np.ndarray:
-    """Return (2/N) Σ_kvc x x† e^{−s(x_v + x_c + offset)} as [irreducible q, μ, ν], with x = ψ*_vk ψ_c,k+q."""
-    rows, size = filled.rows, len(filled.rows.points)
+def polarizability(spins: list[list[GreenFunction]], time: complex, factors: list[complex]) -> np.ndarray:
+    """Return Σ_spins (factor/N) Σ_kvc x x† e^{−s(x_v + x_c)} as [irreducible q, μ, ν], with x = ψ*_vk ψ_c,k+q.
+
+    Each spin has its filled and its empty states.
+    """
+    rows, size = spins[0][0].rows, len(spins[0][0].rows.points)
+
+    def product(filled: GreenFunction, empty: GreenFunction, factor: complex, row_u: np.ndarray) -> np.ndarray:
+        product_Ruu = filled.in_cells(time, row_u, factor)
+        product_Ruu *= empty.in_cells(time, row_u)
+        return product_Ruu
+
     chi_suu = np.empty((len(rows.irreducible), size, size), np.complex64)
     for row_u in rows.chunks:
-        product_Ruu = filled.in_cells(time, row_u, SPIN_DEGENERACY * np.exp(-time * offset))
-        product_Ruu *= empty.in_cells(time, row_u)
-        rows.fold(rows.transformed(product_Ruu, -1), row_u, chi_suu)
+        terms = (product(sides[0], sides[1], factor, row_u) for sides, factor in zip(spins, factors, strict=True))
+        rows.fold(rows.transformed(reduce(iadd, terms), -1), row_u, chi_suu)
     return chi_suu
 
 
-def self_energy(sides: list[GreenFunction], w_suu: np.ndarray, time: complex, psi_sun: np.ndarray) -> np.ndarray:
-    """Return (1/N) Σ_q ψ†_nk [G(k − q; s) W(q)] ψ_nk as [side, irreducible k, n]. The product is by elements."""
+def self_energy(sides: list[GreenFunction], w_suu: np.ndarray, time: complex, psi_gsun: np.ndarray) -> np.ndarray:
+    """Return (1/N) Σ_q ψ†_nk [G(k − q; s) W(q)] ψ_nk as [side, irreducible k, n]. The product is by elements.
+
+    `psi_gsun` are the states of each side's spin.
+    """
     rows = sides[0].rows
     sigma_gsuu = np.empty((len(sides), *w_suu.shape), np.complex64)
     for row_u in rows.chunks:
@@ -62,4 +74,4 @@ def self_energy(sides: list[GreenFunction], w_suu: np.ndarray, time: complex, ps
             product_Ruu = green.in_cells(time, row_u, 1 / len(rows.grid))
             product_Ruu *= w_Ruu
             rows.fold(rows.transformed(product_Ruu, -1), row_u, sigma_suu)
-    return ((sigma_gsuu @ psi_sun) * psi_sun.conj()).sum(axis=2, dtype=complex)
+    return ((sigma_gsuu @ psi_gsun) * psi_gsun.conj()).sum(axis=2, dtype=complex)

@@ -11,11 +11,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from aiida_gbse.bands.corrections import Corrections, write_corrections
+from aiida_gbse.bands.corrections import Corrections, spin_group, write_corrections
 from aiida_gbse.bands.gaps import SMALLEST_GAP, search_edges
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.bands.mean_field_file import load_mean_field
-from aiida_gbse.bands.quasiparticles import QuasiparticleBands
+from aiida_gbse.bands.spin_models import band_energies
 from aiida_gbse.engine.integrals.interface import load_integrals
 from aiida_gbse.engine.integrals.points.fit import PointIntegrals
 from aiida_gbse.engine.integrals.points.plan import PRECISIONS, FitPlan
@@ -43,20 +43,21 @@ _REMEDY = 'Give another code\'s corrections with quasiparticles.method = "file",
 
 @dataclass(frozen=True, eq=False)
 class QuasiparticleResult:
-    """The corrections, the terms of a self-energy by their datasets' names, and what is added to the header."""
+    """Each spin's corrections, and its terms of a self-energy by their datasets' names; and what the header gains."""
 
-    corrections: Corrections
+    corrections: list[Corrections]
     figures: dict[str, Any]
     warnings: list[str]
-    terms: dict[str, np.ndarray] = field(default_factory=dict)
+    terms: list[dict[str, np.ndarray]] = field(default_factory=list)
 
 
 class _Writer:
     def write(self, result: QuasiparticleResult | None, file: h5py.File, header: hdf5.Header, _: Checkpoints) -> None:
         """Write what `Quasiparticles.load` reads, and put the corrected gaps in the place of the mean field's."""
         assert result is not None
-        write_corrections(file, [result.corrections])
-        file.update(result.terms)
+        write_corrections(file, result.corrections)
+        for spin, terms in enumerate(result.terms):
+            spin_group(file, spin).update(terms)
         header.summary.update(
             {f"mean_field_{key}": header.summary[key] for key in ("direct_gap_ev", "indirect_gap_ev")}
         )
@@ -65,18 +66,20 @@ class _Writer:
 
 
 class TableStage(_Writer):
-    """Writes the corrections of a table."""
+    """Writes the corrections of a table, for each spin."""
 
-    def __init__(self, corrections: Corrections) -> None:
-        self._corrections = corrections
+    def __init__(self, mean_field: MeanField, corrections: list[Corrections]) -> None:
+        self._mean_field, self._corrections = mean_field, corrections
 
     def compute(self, checkpoints: Checkpoints, parallel: ParallelContext) -> QuasiparticleResult | None:
         """Return the gaps, on rank 0."""
         if parallel.rank:
             return None
         corrections = self._corrections
-        figures, warnings = _interpolated(corrections, "Check the table's signs and its unit.", "Give more k points.")
-        if corrections.error is None or not corrections.covers_zone:
+        figures, warnings = _interpolated(
+            self._mean_field, corrections, "Check the table's signs and its unit.", "Give more k points."
+        )
+        if any(own.error is None or not own.covers_zone for own in corrections):
             warnings.append(
                 "The table's k points leave much of the zone uncovered. Away from them the corrections are only a "
                 "trend with the energy, whose error is not known. Give the points of a grid."
@@ -117,33 +120,38 @@ class GWStage(_Writer):
         assert isinstance(integrals, PointIntegrals)
         return integrals
 
-    def _result(self, terms: SelfEnergy, integrals: PointIntegrals) -> QuasiparticleResult:
-        mean_field, occupied = integrals.mean_field, integrals.mean_field.occupied
-        corrections = Corrections(mean_field, terms.k_kd, terms.correction_kn)
+    def _result(self, found: list[SelfEnergy], integrals: PointIntegrals) -> QuasiparticleResult:
+        mean_field = integrals.mean_field
+        spins = list(zip(mean_field.spins, found, strict=True))
+        corrections = [Corrections(spin, terms.k_kd, terms.correction_kn) for spin, terms in spins]
         figures, warnings = _interpolated(
-            corrections, "Start from another functional.", "Use a denser quasiparticles.kgrid.", has_zero=True
+            mean_field,
+            corrections,
+            "Start from another functional.",
+            "Use a denser quasiparticles.kgrid.",
+            has_zero=True,
         )
-        energy_kn = terms.mean_field_kn + terms.correction_kn
+        energy_kn = np.hstack([terms.mean_field_kn + terms.correction_kn for terms in found])
+        weight_kn = np.hstack([terms.weight_kn for terms in found])
+        is_filled_n = np.concatenate([np.arange(mean_field.basis.size) < spin.occupied for spin, _ in spins])
         weights = {
-            "valence": terms.weight_kn[:, :occupied].flat[np.nanargmax(energy_kn[:, :occupied])],
-            "conduction": terms.weight_kn[:, occupied:].flat[np.nanargmin(energy_kn[:, occupied:])],
+            "valence": weight_kn[:, is_filled_n].flat[np.nanargmax(energy_kn[:, is_filled_n])],
+            "conduction": weight_kn[:, ~is_filled_n].flat[np.nanargmin(energy_kn[:, ~is_filled_n])],
         }
         figures |= {
             "quasiparticle_method": self._settings.method,
             "quasiparticle_kgrid": list(self._grid.shape),
             "quasiparticle_weight": {side: float(weight) for side, weight in weights.items()},
-            "quasiparticle_iterations": terms.iterations,
+            "quasiparticle_iterations": found[0].iterations,
         }
-        arrays = {
-            f"{name}_hartree": getattr(terms, f"{name}_kn")
-            for name in ("mean_field", "potential", "exchange", "correlation")
-        }
+        names = "mean_field", "potential", "exchange", "correlation"
+        arrays = [{f"{n}_hartree": getattr(own, f"{n}_kn") for n in names} | {"weight": own.weight_kn} for own in found]
         if (weight := min(weights.values())) < _LEAST_WEIGHT:
             warnings.append(
                 f"A band edge has a quasiparticle weight of only {weight:.2f}, so G0W0 from this mean field is "
                 "doubtful. Start from a hybrid functional, which opens the gap."
             )
-        if corrections.error is None:
+        if corrections[0].error is None:
             warnings.append(
                 f"The self-energy's {self._grid} grid has too few points to measure the error between them. Use a "
                 "denser quasiparticles.kgrid, unless the cell is large."
@@ -154,7 +162,7 @@ class GWStage(_Writer):
                 "tenths of an eV. Leave quasiparticles.kgrid out."
             )
         warnings += _basis_warnings(mean_field.description)
-        return QuasiparticleResult(corrections, figures, warnings, arrays | {"weight": terms.weight_kn})
+        return QuasiparticleResult(corrections, figures, warnings, arrays)
 
 
 def require_self_energy(mean_field: MeanField) -> None:
@@ -170,6 +178,11 @@ def require_self_energy(mean_field: MeanField) -> None:
         raise SettingsError(
             f"G0W0 needs the exchange-correlation potential apart from the Fock matrix, and the files of "
             f"{source or 'this mean field'} do not give it. {_REMEDY}"
+        )
+    if len(mean_field.filled_spins) < len(mean_field.spins):
+        raise SettingsError(
+            f"G0W0 needs electrons of both spins, and all those of {mean_field.crystal.formula} have one. Remove "
+            "[quasiparticles], and set excitons.gap."
         )
     if has_core(FitPlan.of(mean_field, PRECISIONS["small"])):
         raise SettingsError(f"G0W0 needs pseudopotentials, and this mean field has core states. {_REMEDY}")
@@ -196,20 +209,20 @@ def _basis_warnings(description: dict[str, Any]) -> list[str]:
 
 
 def _interpolated(
-    corrections: Corrections, if_closed: str, if_poor: str, has_zero: bool = False
+    mean_field: MeanField, corrections: list[Corrections], if_closed: str, if_poor: str, has_zero: bool = False
 ) -> tuple[dict[str, Any], list[str]]:
     """The corrected gaps over the whole zone and the interpolation's error, and warnings with these remedies.
 
     A sheet also gets its band edges against the vacuum, if the corrections are absolute, as `has_zero` says.
     """
-    bands, mean_field = QuasiparticleBands(corrections), corrections.mean_field
+    bands, errors = band_energies(mean_field, corrections), [own.error for own in corrections]
     try:
         edges = search_edges(bands)
     except MetalError:
         raise AccuracyError(
             f"The quasiparticle corrections leave a gap of less than {SMALLEST_GAP * HARTREE_EV:.2f} eV. {if_closed}"
         ) from None
-    error_ev = None if corrections.error is None else corrections.error * HARTREE_EV
+    error_ev = None if None in errors else max(error or 0.0 for error in errors) * HARTREE_EV
     figures = {
         "direct_gap_ev": edges.direct_gap * HARTREE_EV,
         "direct_gap_k": list(edges.direct_k),
@@ -219,8 +232,8 @@ def _interpolated(
     if has_zero and "vacuum_step_ev" in (described := mean_field.description):
         top_n, bottom_n = HARTREE_EV * bands.at(np.array([edges.valence_k, edges.conduction_k]))
         figures |= {
-            "valence_edge_ev": float(top_n[mean_field.occupied - 1]),
-            "conduction_edge_ev": float(bottom_n[mean_field.occupied]),
+            "valence_edge_ev": float(top_n[bands.occupied - 1]),
+            "conduction_edge_ev": float(bottom_n[bands.occupied]),
             "band_edge_error_ev": _EDGE_ERROR_EV[0 if "not_extended" in described else described.get("basis_level", 0)],
         }
     if error_ev is None or error_ev < _POOR_INTERPOLATION_EV:

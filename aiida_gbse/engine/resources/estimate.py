@@ -5,21 +5,22 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from math import ceil
+from math import ceil, prod
 from typing import Any
 
-from aiida_gbse.bands.bloch import Bands, solve_bands
+from aiida_gbse.bands.bloch import Bands
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.bands.spin import occupied_bands
+from aiida_gbse.bands.spin_models import band_energies
 from aiida_gbse.engine.cost_model import Sizes
 from aiida_gbse.engine.integrals.points.plan import PRECISIONS, FitPlan
 from aiida_gbse.engine.kernel import compression
-from aiida_gbse.engine.kernel.band_window import Window, require_bands
+from aiida_gbse.engine.kernel.band_window import Window, require_bands, window_by_sector
 from aiida_gbse.engine.kernel.momenta import Momenta
 from aiida_gbse.engine.registry import STAGES
 from aiida_gbse.engine.resources import fit_sizes
 from aiida_gbse.engine.screening import stage as screening
-from aiida_gbse.engine.screening.grids import cheapest_body, classes
+from aiida_gbse.engine.screening.grids import Workload, cheapest_body, classes
 from aiida_gbse.engine.screening.q_interpolation import likely_nodes
 from aiida_gbse.errors import OutOfMemoryError
 from aiida_gbse.gaussians.basis import Basis, BasisSet
@@ -53,8 +54,8 @@ def estimate(
     residual = 2 * compression.first_residual(inputs["kernel"].tolerance / HARTREE_EV)
     if inputs["integrals"].method == "points":
         residual /= _MORE_POINTS
-    points = parallel.map(lambda side: len(IsdfPoints.select(basis, side, side, residual)), sides)
-    return _estimate(inputs, basis, mean_field.occupied, _counts(sides), points, parallel, auxiliary, mean_field)
+    points = parallel.map(lambda side: len(IsdfPoints.select(basis, side, side, residual)), [s.flat() for s in sides])
+    return _estimate(inputs, basis, _filled(mean_field), _counts(sides), points, parallel, auxiliary, mean_field)
 
 
 def require_room(
@@ -66,22 +67,35 @@ def require_room(
     """
     basis, bands = mean_field.basis, _counts(_coarse_window(inputs, mean_field))
     points = [3 * count for count in _guessed_points(basis, bands)]
-    rough = _estimate(inputs, basis, mean_field.occupied, bands, points, parallel, auxiliary, mean_field, generous=True)
+    rough = _estimate(inputs, basis, _filled(mean_field), bands, points, parallel, auxiliary, mean_field, generous=True)
     if rough["memory_gb"] > parallel.memory * parallel.size / 1e9:
         require_fit(estimate(inputs, mean_field, parallel, auxiliary), parallel)
 
 
 def _coarse_window(inputs: Mapping[str, Any], mean_field: MeanField) -> tuple[Bands, Bands]:
-    """The conduction and the valence bands of the window, on a coarse k grid."""
+    """The conduction and the valence bands of the window, on a coarse k grid.
+
+    Of a collinear magnet, they are those of the spin with more transitions.
+    """
     grid = KGrid({1: (48,), 2: (12, 12), 3: (6, 6, 6)}[mean_field.crystal.dimension])
     if mean_field.basis.size > _MANY_ORBITALS:
         grid = KGrid(tuple(n // 2 for n in grid.shape))
-    with single_threaded():
-        bands = solve_bands(mean_field, grid.k_kd)
-    occupied = mean_field.occupied
-    window = Window.choose(inputs["kernel"], bands.energy_kn, occupied)
-    conduction, valence = slice(occupied, occupied + window.conduction), slice(occupied - window.valence, occupied)
-    return bands.window(conduction), bands.window(valence)
+    coupling, found = inputs["kernel"].spin_orbit, []
+    if coupling:
+        grid = KGrid(tuple(n // 2 for n in grid.shape))
+    spins = band_energies(mean_field, axis=coupling and coupling.axis).spins
+    for energies, settings in zip(spins, window_by_sector(inputs["kernel"], spins), strict=True):
+        if top := energies.occupied:
+            with single_threaded():
+                energy_kn, bands = energies.states(grid.k_kd)
+            window = Window.choose(settings, energy_kn, top, step=energies.components)
+            sides = slice(top, top + window.conduction), slice(top - window.valence, top)
+            found.append((bands.window(sides[0]), bands.window(sides[1])))
+    return max(found, key=lambda both: prod(_counts(both)))
+
+
+def _filled(mean_field: MeanField) -> list[int]:
+    return [spin.occupied for spin in mean_field.spins]
 
 
 def _counts(sides: tuple[Bands, Bands]) -> tuple[int, int]:
@@ -100,12 +114,16 @@ def estimate_for_basis(
     electrons: int,
     parallel: ParallelContext,
     auxiliary: BasisSet | None = None,
+    is_magnet: bool = False,
 ) -> dict[str, Any]:
     """As `estimate`, before the SCF and without its cost. It is rougher, as it guesses the bands and ISDF points."""
-    occupied, wanted = occupied_bands(electrons), inputs["kernel"]
-    require_bands(wanted, occupied, basis.size)
+    occupied, wanted = occupied_bands(electrons + is_magnet), inputs["kernel"]
+    if not is_magnet:
+        require_bands(wanted, occupied, basis.size)
     bands = (wanted.conduction or min(2, basis.size - occupied), wanted.valence or min(3, occupied))
-    return _estimate(inputs, basis, occupied, bands, _guessed_points(basis, bands), parallel, auxiliary)
+    step, filled = 2 if wanted.spin_orbit else 1, [occupied] * (1 + is_magnet)
+    points = _guessed_points(basis, bands)
+    return _estimate(inputs, basis, filled, (step * bands[0], step * bands[1]), points, parallel, auxiliary)
 
 
 def require_fit(estimate: dict[str, Any], parallel: ParallelContext) -> None:
@@ -123,7 +141,7 @@ def require_fit(estimate: dict[str, Any], parallel: ParallelContext) -> None:
 def _estimate(
     inputs: Mapping[str, Any],
     basis: Basis,
-    occupied: int,
+    filled: list[int],
     bands: tuple[int, int],
     points: list[int],
     parallel: ParallelContext,
@@ -132,19 +150,21 @@ def _estimate(
     generous: bool = False,
 ) -> dict[str, Any]:
     screened, crystal, rpa = inputs["screening"], basis.crystal, inputs["screening"].model == "rpa"
-    grid = KGrid.for_crystal(screened.exciton_grid, crystal, "excitons.kgrid")
+    occupied, grid = max(filled), KGrid.for_crystal(screened.exciton_grid, crystal, "excitons.kgrid")
     own_grid = KGrid.for_crystal(screened.screening_grid, crystal, "screening.kgrid")
     screening.displacements(screened, grid)
-    momenta = Momenta.of(inputs["kernel"], crystal, grid)
+    momenta = Momenta.of(inputs["kernel"], crystal, grid, not (inputs["kernel"].spin_orbit and filled[1:]))
+    operations = len(distinct_on_k(space_group(basis))) if screened.symmetry else 1
+    irreducible = _irreducible(len(grid), operations, crystal.dimension)
+    nodes = likely_nodes(crystal, screened.tolerance, operations, irreducible) if rpa else 0
     if inputs["integrals"].method == "points":
-        own_grid = cheapest_body(own_grid, grid) if screened.screening_grid.protocol else own_grid
+        if screened.screening_grid.protocol:
+            own_grid = cheapest_body(own_grid, grid, Workload(basis.size, occupied, operations, nodes))
         cutoff = FitPlan.of(mean_field, PRECISIONS[inputs["integrals"].size]).cutoff if mean_field else None
         fit = fit_sizes.of_points(basis, occupied, inputs["integrals"], cutoff, classes(own_grid, grid))
     else:
         constrained = screened.singularity == "integrated"
         fit = fit_sizes.of_gaussians(basis, inputs["integrals"], given, constrained, generous, parallel)
-    operations = len(distinct_on_k(space_group(basis))) if screened.symmetry else 1
-    irreducible = _irreducible(len(grid), operations, crystal.dimension)
     sizes = Sizes(
         orbitals=basis.size,
         occupied_bands=occupied,
@@ -154,7 +174,7 @@ def _estimate(
         screening_k_points=len(own_grid) if rpa else 0,
         operations=operations,
         irreducible_q_points=irreducible,
-        q_mesh_nodes=likely_nodes(crystal, screened.tolerance, operations, irreducible) if rpa else 0,
+        q_mesh_nodes=nodes,
         conduction=bands[0],
         valence=bands[1],
         conduction_points=points[0],
@@ -165,6 +185,8 @@ def _estimate(
         finite_momenta=sum(not momentum.is_zero for momentum in momenta.distinct),
         sampled_k_points=len(momenta.sampled_grids(crystal, grid)),
         first_momentum_is_zero=momenta.distinct[0].is_zero,
+        spins=len(filled),
+        components=2 if inputs["kernel"].spin_orbit else 1,
     )
     more: dict[str, Any] = {}
     if (asked := inputs.get("quasiparticles")) and asked.method != "file":
@@ -189,7 +211,7 @@ def _estimate(
             **{
                 name: count
                 for name, count in vars(sizes).items()
-                if name not in ("first_momentum_is_zero", "by_points", "self_energy")
+                if name not in ("first_momentum_is_zero", "spins", "components", "by_points", "self_energy")
             },
             "kgrid": list(grid.shape),
             "screening_kgrid": list(own_grid.shape),

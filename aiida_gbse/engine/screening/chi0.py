@@ -4,7 +4,7 @@
 
 The sum is over the N points of the screening grid and all bands (García-Blázquez and Palacios, arXiv:2410.19945, Sec.
 III A and Appendix A). E includes the scissor. The 4 is 2 for the antiresonant term times 2 for spin, which the paper's
-formula leaves out.
+formula leaves out. Each spin of a magnet has its own sum, with half that factor.
 
 p holds the projections of the pair density ψ*_vk ψ_c,k+q (see `density_fit`): its L_P, then its Fourier components at
 the fit's constraint vectors, and at q = 0 also the three position matrix elements ⟨vk|r|ck⟩. The fit is linear in p, so
@@ -26,15 +26,14 @@ import numpy as np
 from aiida_gbse.bands.bloch import Bands, solve_bands
 from aiida_gbse.bands.matrix_elements import MatrixElements
 from aiida_gbse.bands.quasiparticles import transition_energies
-from aiida_gbse.bands.spin import SPIN_DEGENERACY
 from aiida_gbse.engine.integrals.file import GaussianIntegrals
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.runtime.checkpoints import Checkpoints
 from aiida_gbse.runtime.parallel import ParallelContext, chunked
 from aiida_gbse.runtime.progress import Progress
 
-# At zero frequency the antiresonant term equals the resonant one, by time reversal.
-PREFACTOR = 2 * SPIN_DEGENERACY
+# At zero frequency the antiresonant term equals the resonant one, by time reversal. That holds within each spin.
+TERMS = 2
 # Transitions gathered before each rank update: enough for a fast matrix product.
 _GATHERED = 700
 # The array of sums over cells, for as many q as fit in it.
@@ -141,12 +140,12 @@ class _TransitionSum:
 
     def add(self, half_k: np.ndarray, chis: list[np.ndarray]) -> None:
         """Add the terms of these pairs ±k, which the workers divide, to each χ."""
-        parallel = self._parallel
+        parallel, factor = self._parallel, TERMS * self._integrals.mean_field.occupation / len(self._grid)
         shares = enumerate(parallel.local_items(chunked(half_k, len(half_k), parallel.workers)))
         by_thread = parallel.map(lambda task: self._products(*task), shares)
         for chi in chis:
             cross, square = parallel.sum(sum((totals.pop(0) for totals in by_thread), np.zeros((2, *chi.shape))))
-            chi -= PREFACTOR / len(self._grid) * (square - cross - cross.T + 1j * (cross - cross.T))
+            chi -= factor * (square - cross - cross.T + 1j * (cross - cross.T))
 
     def _scratch(self, thread: int) -> tuple[list[np.ndarray], np.ndarray]:
         """Return the thread's work arrays, which it keeps because fresh pages cost more than the arithmetic."""

@@ -19,7 +19,7 @@ from aiida_gbse.bands.bloch import Bands, solve_bands
 from aiida_gbse.bands.quasiparticles import transition_energies
 from aiida_gbse.engine.integrals.points.fit import PointFit, PointIntegrals
 from aiida_gbse.engine.screening import imaginary_time
-from aiida_gbse.engine.screening.chi0 import PREFACTOR, exact_rows
+from aiida_gbse.engine.screening.chi0 import TERMS, exact_rows
 from aiida_gbse.engine.screening.dyson import fitted_chi
 from aiida_gbse.isdf.symmetric_points import Action, SymmetricPoints, symmetrised
 from aiida_gbse.lattice.kgrid import KGrid
@@ -29,7 +29,7 @@ from aiida_gbse.symmetry.space_group import Operation
 # Transitions gathered before each rank update: enough for a fast matrix product.
 _GATHERED = 1500
 # The states of a whole grid are kept if they take less than this share of the memory.
-STATES_SHARE = 0.2
+STATES_SHARE = 0.4
 
 
 def class_of(q_d: np.ndarray, grid: KGrid) -> tuple[float, ...]:
@@ -81,6 +81,7 @@ class PointPolarizability:
             np.concatenate(column)
             for column in zip(*((s.bands.energy_kn, s.bands.c_kMn, s.psi_kun) for s in found), strict=True)
         ]
+        del found
         energy_kn, c_kMn, psi_kun = map(grid.unfold, arrays) if is_own else arrays
         return _States(Bands(grid.k_kd + shift_d, energy_kn, c_kMn), psi_kun)
 
@@ -174,7 +175,7 @@ class PointPolarizability:
             chi = shared.sum(sum(parts[1:], parts[0]))
             if in_time:
                 chi[:size, :size] = in_time.at(fit.q_d)
-            chi *= -PREFACTOR / len(self.grid)
+            chi *= -TERMS * self.integrals.mean_field.occupation / len(self.grid)
             return _averaged(fitted_chi(fit, chi), size, group)
 
         if len(fits) == 1:

@@ -26,7 +26,7 @@ def cost(s: Sizes, inputs: Mapping[str, Any], parallel: ParallelContext) -> Cost
     per_pair = v * size * (8.0 * s.orbital_images + 8 * s.orbitals * c + 3 * size * c) + 100 * s.orbitals**3
     per_k = summed * per_pair + batches * 4.0 * v * s.three_centre_integrals
     per_irreducible = (110.0 if s.q_mesh_nodes else 65.0) * size**3
-    work = s.screening_k_points * per_k + s.irreducible_q_points * per_irreducible
+    work = s.spins * s.screening_k_points * per_k + s.irreducible_q_points * per_irreducible
     return Cost(s.integrals_bytes + memory, work, file_bytes=s.screening_bytes)
 
 
@@ -48,12 +48,12 @@ def _by_points(s: Sizes, fit: PointSizes, parallel: ParallelContext) -> Cost:
 
     per_class = ceil(summed / classes)
     batch = min(summed, summation.batch_size(size, parallel), max(per_class, 8 * parallel.workers))
-    held = keeps * states * (2.2 if is_in_time else 1) + is_in_time * 8.0 * k_points * rows * size
-    own = s.integrals_bytes + 8.0 * size * s.orbital_images + held + 16.0 * batch * size**2
+    held = keeps * states * (2.2 if is_in_time else 1.5) + is_in_time * 8.0 * k_points * rows * size
+    own = s.integrals_bytes + 8.0 * size * s.orbital_images + held + 16.0 * s.spins * batch * size**2
     working = 90.0 * size**2 + 32.0 * s.cells * s.long_waves * s.orbitals**2 + 1e8
 
     per_k = 4.0 * size * s.orbital_images + (100 * s.orbitals + 8 * size + 8 * s.cells) * s.orbitals**2
     exact = summed * fit.exact_waves * s.cells * s.orbitals**2 * (1e4 + 2 * k_points)
-    work = (in_time if is_in_time else direct) / 2 + classes * k_points * per_k + exact
+    work = s.spins * ((in_time if is_in_time else direct) / 2 + classes * k_points * per_k + exact)
     work += s.irreducible_q_points * size**2 * (20.0 * size + 60 * fit.mesh_points + 5000)
     return Cost(parallel.size * own + parallel.workers * working, work, 2.5, file_bytes=s.screening_bytes)

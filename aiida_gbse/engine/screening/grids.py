@@ -7,7 +7,8 @@ denser one would cost too much. With points the protocol's grid is only the leas
 - q = 0 is summed on the first of a series of grids on which the independent-particle polarizability has settled. Only
   its irreducible k are needed.
 - The other q take a grid that has that polarizability nearly right, or else the exciton grid, on which no q is shorter
-  than a step. A grid that divides the exciton grid is preferred, as its q fall into few classes.
+  than a step. The cheapest is preferred. With many bands that is one which divides the exciton grid, as its q fall into
+  few classes.
 """
 
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ import numpy as np
 
 from aiida_gbse.bands.matrix_elements import MatrixElements
 from aiida_gbse.bands.polarizability import independent_polarizability, sampling_error
+from aiida_gbse.engine.screening.imaginary_time import FFT_OPERATIONS, TIMES
 from aiida_gbse.lattice.cell import Cell
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.runtime.parallel import ParallelContext
@@ -32,6 +34,8 @@ _SETTLED = {"fast": 0.02, "balanced": 0.01, "stringent": 0.005}
 _FINER = 1.35
 # The series ends where its irreducible k points, times the square of the orbitals, would exceed this.
 _MOST_WORK = 2e7
+# Imaginary time holds all the states of a grid. So many k points times the square of the orbitals take about 3 GB.
+_MOST_STATES = 4e7
 
 
 @dataclass(frozen=True)
@@ -52,8 +56,12 @@ class ScreeningGrids:
         scissor: float,
         operations: Sequence[Operation],
         parallel: ParallelContext,
+        nodes: int = 0,
     ) -> Self:
-        """Return the grids. With no `exciton_grid`, only the head is refined. Every rank calls this."""
+        """Return the grids. With no `exciton_grid`, only the head is refined. Every rank calls this.
+
+        `nodes` are those of a mesh from which χ is interpolated.
+        """
         crystal, orbitals = elements.mean_field.crystal, elements.mean_field.basis.size
         first = KGrid.for_crystal(sampling, crystal, "screening.kgrid")
         if not refines or sampling.protocol is None:
@@ -72,7 +80,8 @@ class ScreeningGrids:
         head = first if len(series) == 2 and abs(error) <= settled / 2 else series[-1]
         if exciton_grid is None:
             return cls(head, head, error)
-        for body in _bodies(first, series, exciton_grid):
+        filled = max(spin.occupied for spin in elements.mean_field.spins)
+        for body in _bodies(first, series, exciton_grid, Workload(orbitals, filled, len(operations), nodes)):
             if abs(alpha(body) / alpha(series[-1]) - 1) <= 3 * settled or _holds(body, exciton_grid):
                 break
         return cls(body, max(head, body, key=len), error)
@@ -93,12 +102,34 @@ def classes(grid: KGrid, exciton_grid: KGrid) -> int:
     return prod(m // gcd(n, m) for n, m in zip(grid.shape, exciton_grid.shape, strict=True))
 
 
-def cheapest_body(first: KGrid, exciton_grid: KGrid) -> KGrid:
+@dataclass(frozen=True)
+class Workload:
+    """What the cost of χ depends on: the orbitals, the filled bands, the operations on k, and how many `nodes` of a
+    mesh are summed in the place of the exciton grid's q, or 0."""
+
+    orbitals: int
+    filled: int
+    operations: int
+    nodes: int
+
+    def of(self, grid: KGrid, exciton_grid: KGrid) -> float:
+        """Return the cost on `grid`, in units of one k in imaginary time, as `imaginary_time.pays` counts it."""
+        summed, pairs = (
+            self.nodes or len(exciton_grid) / (2 * self.operations),
+            self.filled * (self.orbitals - self.filled),
+        )
+        alone = 3 * summed * pairs * self.operations / (TIMES * (8 * self.orbitals + FFT_OPERATIONS))
+        if self.nodes or len(grid) * self.orbitals**2 > _MOST_STATES:
+            return len(grid) * alone
+        return len(grid) * min(alone, classes(grid, exciton_grid))
+
+
+def cheapest_body(first: KGrid, exciton_grid: KGrid, work: Workload) -> KGrid:
     """Return the grid that q ≠ 0 take if the protocol's grid `first` is dense enough."""
-    return _bodies(first, [first], exciton_grid)[0]
+    return _bodies(first, [first], exciton_grid, work)[0]
 
 
-def _bodies(first: KGrid, series: list[KGrid], exciton_grid: KGrid) -> list[KGrid]:
+def _bodies(first: KGrid, series: list[KGrid], exciton_grid: KGrid, work: Workload) -> list[KGrid]:
     """Return the grids that may serve for q ≠ 0, the cheapest first: all are as dense as `first`."""
     parts = [
         KGrid(tuple(n // m for n in exciton_grid.shape))
@@ -106,5 +137,4 @@ def _bodies(first: KGrid, series: list[KGrid], exciton_grid: KGrid) -> list[KGri
         if not any(n % m for n in exciton_grid.shape)
     ]
     allowed = [grid for grid in dict.fromkeys([*series, *parts]) if _holds(grid, first)]
-    # Beyond about eight classes each q is summed alone, or interpolated.
-    return sorted(allowed, key=lambda grid: len(grid) * min(classes(grid, exciton_grid), 8) ** 0.5)
+    return sorted(allowed, key=lambda grid: work.of(grid, exciton_grid))

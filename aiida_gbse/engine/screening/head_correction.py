@@ -50,9 +50,10 @@ def thickness_of(mean_field: MeanField, grid: KGrid) -> float:
     dimension = mean_field.crystal.dimension
     if dimension == 3:
         return 0.0
-    valence = solve_bands(mean_field, grid.k_kd).window(slice(mean_field.occupied))
-    weight_kn = np.exp((valence.energy_kn - valence.energy_kn.max()) / _UPPER_VALENCE)
-    density_kNM = (valence.c_kMn * weight_kn[:, None]) @ valence.c_kMn.conj().swapaxes(1, 2)
+    filled = [solve_bands(spin, grid.k_kd).window(slice(spin.occupied)) for spin in mean_field.filled_spins]
+    energy_kn, c_kMn = np.hstack([b.energy_kn for b in filled]), np.concatenate([b.c_kMn for b in filled], axis=2)
+    weight_kn = np.exp((energy_kn - energy_kn.max()) / _UPPER_VALENCE)
+    density_kNM = (c_kMn * weight_kn[:, None]) @ c_kMn.conj().swapaxes(1, 2)
     cells_Rd = mean_field.cells_Rd
 
     def total(name: str) -> np.ndarray:

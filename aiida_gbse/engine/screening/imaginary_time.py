@@ -100,14 +100,15 @@ class TransitionSums:
         away_skn = (top - energy_skn[0]) / gap, (empty_kc - top) / gap
         widest = away_skn[0].max() + away_skn[1][energy_skn[1] < DROPPED_ENERGY].max()
         time_t, weight_t = quadrature(max(2, int(np.ceil(np.log2(widest)))))
-        right_sknu = [np.ascontiguousarray(psi_kun.conj().swapaxes(1, 2)) for psi_kun in psi_skun]
 
         def green(side: int, some_u: np.ndarray, time: float, factor: float) -> np.ndarray:
             decay_kn = np.exp(-time * (away_skn[side] - away_skn[side].min()))
             used = np.flatnonzero(decay_kn.max(axis=0) > _ERROR / 30)
             n = slice(used[0], used[-1] + 1)
             decay_kn = np.where(decay_kn > 1e-12, factor * decay_kn, 0).astype(np.float32)
-            g_kuu = (psi_skun[side][:, some_u, n] * decay_kn[:, None, n]) @ right_sknu[side][:, n]
+            psi_kun = psi_skun[side][:, :, n]
+            g_kuu = (psi_kun[:, some_u].conj() * decay_kn[:, None, n]) @ psi_kun.swapaxes(1, 2)
+            np.conjugate(g_kuu, out=g_kuu)
             return fft.fftn(g_kuu.reshape(*grid.shape, len(some_u), -1), axes=axes, overwrite_x=True)
 
         def rows(some_u: np.ndarray) -> np.ndarray:

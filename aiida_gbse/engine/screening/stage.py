@@ -117,6 +117,7 @@ class ScreeningStage:
     def compute(self, checkpoints: Checkpoints, parallel: ParallelContext) -> ScreeningResult:
         """Save W at every q as a checkpoint, and return the polarizability and the errors of the interpolation."""
         integrals, operations, grids = self._integrals, self._stars.operations, None
+        mesh = coarse_mesh(self._settings, integrals.mean_field.crystal, self._stars)
         if self._settings.model == "rpa":
             grids = ScreeningGrids.of(
                 self._settings.screening_grid,
@@ -126,6 +127,7 @@ class ScreeningStage:
                 self._screening_scissor,
                 operations,
                 parallel,
+                len(mesh.nodes_nd) if mesh else 0,
             )
             self._own_grid = grids.body
         log.info(
@@ -135,7 +137,7 @@ class ScreeningStage:
         checkpoints, errors = checkpoints.within(_FOLDER), {}
         if grids and grids.head != grids.body:
             self._sum_exactly("q = 0", {_GAMMA: self._q_qd[0]}, grids.head, checkpoints, parallel)
-        if mesh := coarse_mesh(self._settings, integrals.mean_field.crystal, self._stars):
+        if mesh:
             nodes = {_GAMMA: self._q_qd[0]} | {f"node{n}": node_d for n, node_d in enumerate(mesh.nodes_nd)}
             self._sum_exactly("nodes of the coarse q mesh", nodes, self._own_grid, checkpoints, parallel)
             errors = self._interpolate(mesh, checkpoints, parallel)

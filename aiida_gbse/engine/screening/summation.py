@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from aiida_gbse.engine.integrals.density_fit import constraint_vectors
 from aiida_gbse.engine.integrals.file import GaussianIntegrals
-from aiida_gbse.engine.integrals.interface import Fit, Integrals
+from aiida_gbse.engine.integrals.interface import Fit, Integrals, by_spin
 from aiida_gbse.engine.integrals.points.fit import PointFit, PointIntegrals
 from aiida_gbse.engine.screening import chi0
 from aiida_gbse.engine.screening.chi0_points import PointPolarizability, class_of
@@ -18,7 +19,7 @@ from aiida_gbse.runtime.parallel import ParallelContext, chunked
 from aiida_gbse.settings import ScreeningInput
 from aiida_gbse.symmetry.space_group import Operation
 
-ChiOf = Callable[[int, Fit], np.ndarray | None]
+ChiOf = Callable[[int, Fit], np.ndarray]
 """Takes the number of a q in its batch, and the fit there, to χ between that fit's coefficients."""
 
 
@@ -79,6 +80,20 @@ class PointSummation:
         return lambda n, _: chis[n]
 
 
+@dataclass(frozen=True, eq=False)
+class SpinSummation:
+    """Adds up the χ of each spin. It has the methods of `GaussianSummation`."""
+
+    spins: Sequence[GaussianSummation | PointSummation]
+
+    def batches(self, q_qd: Sequence[np.ndarray]) -> list[Sequence[int]]:
+        return self.spins[0].batches(q_qd)
+
+    def at(self, q_qd: np.ndarray) -> ChiOf:
+        parts = [spin.at(q_qd) for spin in self.spins]
+        return lambda n, fit: reduce(np.add, (part(n, fit) for part in parts))
+
+
 def batch_size(points: int, parallel: ParallelContext) -> int:
     """Return for how many q a rank can hold χ between so many points."""
     return int(max(1, min(0.15 * parallel.memory, 2e9) / (16 * points**2)))
@@ -92,8 +107,11 @@ def summation(
     operations: Sequence[Operation],
     checkpoints: Checkpoints,
     parallel: ParallelContext,
-) -> GaussianSummation | PointSummation:
+) -> SpinSummation:
     """Return what sums χ over `grid`. `scissor` is in hartree, and `operations` are the symmetries that it may use."""
     if isinstance(integrals, PointIntegrals):
-        return PointSummation(PointPolarizability(integrals, grid, scissor, operations, parallel))
-    return GaussianSummation(integrals, grid, scissor, settings.singularity == "integrated", checkpoints, parallel)
+        sums = (PointPolarizability(own, grid, scissor, operations, parallel) for own in by_spin(integrals))
+        return SpinSummation([*map(PointSummation, sums)])
+    constrained, places = settings.singularity == "integrated", (checkpoints, checkpoints.within("down"))
+    spins = zip(by_spin(integrals), places, strict=False)
+    return SpinSummation([GaussianSummation(own, grid, scissor, constrained, place, parallel) for own, place in spins])

@@ -12,7 +12,8 @@ from aiida_gbse.settings import SolveInput
 
 def cost(s: Sizes, inputs: Mapping[str, Any], parallel: ParallelContext) -> Cost:
     settings = inputs["solve"]
-    first = _of_momentum(s, parallel, settings, settings.states, s.first_momentum_is_zero, settings.absorption.enabled)
+    is_real, absorbs = s.first_momentum_is_zero and s.is_real, s.first_momentum_is_zero and settings.absorption.enabled
+    first = _of_momentum(s, parallel, settings, settings.states, is_real, absorbs)
     if s.momenta == 1:
         return first
     other = _of_momentum(s, parallel, settings, settings.dispersion_states, real=False, absorbs=False)
@@ -25,17 +26,19 @@ def _of_momentum(
     s: Sizes, parallel: ParallelContext, settings: SolveInput, states: int, real: bool, absorbs: bool
 ) -> Cost:
     states, terms = min(states, s.transitions), len(s.points)
-    stored, unstored = solve.memory_needed(s.transitions, s.k_points, s.points, states, parallel, real)
+    problem = s.transitions, s.k_points, s.points, states, parallel, real, 1 / s.sectors
+    (stored, unstored), triplets = solve.memory_needed(*problem), settings.triplets and s.spins * s.components == 1
     shared, complexity = s.direct_bytes + s.exchange_bytes, 1 if real else 2
     # The full BSE corrects two vectors for each state, and takes two products for each step of Lanczos.
-    vectors = terms * (13 * (states + 4) * (1.5 if settings.triplets else 1) + 300 * (absorbs and real))
-    if solve.stores_matrix(s.transitions, s.k_points, s.points, states, parallel, real):
+    vectors = terms * (13 * (states + 4) * (1.5 if triplets else 1) + 300 * absorbs)
+    if solve.stores_matrix(*problem):
         fewer, more = sorted((s.valence, s.conduction))
         building = fewer**2 * (s.conduction_points + more * (more + 1)) * s.valence_points
         building += fewer * more * (s.coupling_points + more * (fewer + 1)) * s.coupling_points
-        applying = vectors * terms * s.transitions**2
+        applying = vectors * terms * s.transitions**2 / s.sectors
         return Cost(
-            parallel.size * stored + shared, 1.1 * complexity * s.k_points**2 * building + complexity**2 * applying
+            parallel.size * stored + shared,
+            1.1 * complexity * s.sectors * s.k_points**2 * building + complexity**2 * applying,
         )
-    per_vector = (2.5 * log2(s.k_points) + 4 * min(s.valence, s.conduction)) * s.direct_bytes / 4
+    per_vector = (2.5 * log2(s.k_points) + 4 * min(s.valence, s.conduction)) * s.components**2 * s.direct_bytes / 4
     return Cost(parallel.size * unstored + shared, complexity * vectors * per_vector, speed=0.15)

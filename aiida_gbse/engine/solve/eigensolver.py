@@ -60,10 +60,11 @@ class Eigensolver:
             found.append(lowest)
         # The exchange is cheap and changes the states little, so the triplets' whole subspace starts the singlets.
         space = space and Subspace(space.basis_tn, space.image_htn + hamiltonian.exchange(space.basis_tn))
-        return self._stable([self._lowest("singlets", hamiltonian.singlet, states, space)[0], *found])
+        name = f"{next(iter(self._kernel.exchange_weights))}s"
+        return self._stable([self._lowest(name, hamiltonian.singlet, states, space)[0], *found])
 
     def _stable(self, found: list[Eigenpairs]) -> list[Eigenpairs]:
-        if self._kernel.coupling and found[0].energy_n[0] < 0:
+        if self._kernel.is_coupled and found[0].energy_n[0] < 0:
             raise unstable_ground_state()
         return found
 
@@ -73,9 +74,9 @@ class Eigensolver:
         def matrix(which: int) -> Operator:
             return lambda u_tn: self._hamiltonian.singlet(u_tn)[which]
 
-        metric = matrix(-1 - optics.which) if self._kernel.coupling else None
+        metric = matrix(-1 - optics.which) if self._kernel.is_coupled else None
         saved = self._restore(_LANCZOS)
-        recursion = LanczosRecursion(**saved) if saved else LanczosRecursion.start(optics.elements_xt, metric)
+        recursion = LanczosRecursion(**saved) if saved else LanczosRecursion.start(optics.elements_xt.conj(), metric)
 
         def report(arrays: Arrays) -> None:
             self._keep(_LANCZOS, arrays, f"spectrum, {len(recursion.alpha_sx)} Lanczos steps")

@@ -7,13 +7,14 @@ With the transition energies Δ, the direct term D, the exchange X and the scree
 
 (García-Blázquez and Palacios, arXiv:2410.19945, Sec. II B, for A; docs/explanation/momentum.md for B). The Tamm-Dancoff
 approximation keeps A alone. The full BSE needs A + B and A − B: see `diagonalize`.
+
+Where a band holds one electron, there is one channel, with X in the place of 2X. It counts as the singlets here.
 """
 
 from functools import cached_property
 
 import numpy as np
 
-from aiida_gbse.bands.spin import EXCHANGE_WEIGHT
 from aiida_gbse.engine.kernel.file import Kernel
 from aiida_gbse.engine.solve.matvec_dense import StoredTerm
 from aiida_gbse.engine.solve.matvec_fft import ConvolvedTerm
@@ -27,16 +28,21 @@ class Hamiltonian:
         self._kernel, self._stored, self._parallel = kernel, stored, parallel
 
     @cached_property
-    def _terms(self) -> list[StoredTerm | ConvolvedTerm]:
-        """D and any C. They are built on first use, which a run that goes on from its checkpoints may never come to."""
-        return [(StoredTerm if self._stored else ConvolvedTerm)(term, self._parallel) for term in self._kernel.terms]
+    def _terms(self) -> list[list[StoredTerm | ConvolvedTerm]]:
+        """Each sector's D and any C. They are built on first use, which a resumed run may never come to."""
+        operator = StoredTerm if self._stored else ConvolvedTerm
+        return [[operator(term, self._parallel) for term in terms] for terms in self._kernel.sectors]
+
+    def _screened(self, which: int, u_tn: np.ndarray) -> np.ndarray:
+        parts = zip(self._terms, self._kernel.by_sector(u_tn), strict=True)
+        return np.concatenate([terms[which].apply(own_tn) for terms, own_tn in parts])
 
     def triplet(self, u_tn: np.ndarray) -> np.ndarray:
         """Return the products with the triplets' matrices."""
-        resonant_tn = self._kernel.energy_t[:, None] * u_tn - self._terms[0].apply(u_tn)
-        if not self._kernel.coupling:
+        resonant_tn = self._kernel.energy_t[:, None] * u_tn - self._screened(0, u_tn)
+        if not self._kernel.is_coupled:
             return resonant_tn[None]
-        coupling_tn = self._terms[1].apply(u_tn)
+        coupling_tn = self._screened(1, u_tn)
         return np.array([resonant_tn - coupling_tn, resonant_tn + coupling_tn])
 
     def exchange(self, u_tn: np.ndarray) -> np.ndarray:
@@ -47,9 +53,9 @@ class Hamiltonian:
         x_tn = parallel.sum(
             sum(parallel.map(lambda v_Pt: (v_Pt.T @ (v_Pt @ single_tn).conj()).conj(), blocks), zero_tn)
         )
-        x_tn *= EXCHANGE_WEIGHT["singlet"]
+        x_tn *= self._kernel.occupation
         # A and B hold the same exchange, so A + B has it twice and A − B not at all.
-        return np.array([2 * x_tn, zero_tn]) if self._kernel.coupling else x_tn[None]
+        return np.array([2 * x_tn, zero_tn]) if self._kernel.is_coupled else x_tn[None]
 
     def singlet(self, u_tn: np.ndarray) -> np.ndarray:
         """Return the products with the singlets' matrices."""

@@ -13,7 +13,7 @@ In the full BSE, M K m = E² m (see `diagonalize`), and M K is symmetric in the 
 m_n has the squared norm E_n, and its overlap with d is E_n p_n · d. So the same recursion, with K as its *metric*, has
 the nodes E² and the weights E |d · (X + Y)|². Exchanging M and K gives those of X − Y.
 
-All vectors are real, as there is a spectrum only at zero momentum.
+The vectors are real, unless a magnet has spin-orbit coupling.
 """
 
 from collections.abc import Callable
@@ -49,7 +49,7 @@ class LanczosRecursion:
     def start(cls, vectors_xt: np.ndarray, metric: Operator | None) -> "LanczosRecursion":
         """Return the state before the first step, for the vectors d[x, t]. The Tamm-Dancoff problem has no `metric`."""
         dual_tx, count = metric(vectors_xt.T) if metric else vectors_xt.T, len(vectors_xt)
-        weight_x = (vectors_xt.T * dual_tx).sum(axis=0).clip(0)
+        weight_x = _products(vectors_xt.T, dual_tx).clip(0)
         norm_x = np.sqrt(np.where(weight_x > 0, weight_x, 1))
         vectors = np.zeros_like(dual_tx), vectors_xt.T / norm_x, dual_tx / norm_x
         return cls(weight_x, *vectors, np.zeros((0, count)), np.zeros((1, count)))
@@ -57,10 +57,10 @@ class LanczosRecursion:
     def step(self, apply: Operator, metric: Operator | None) -> None:
         """Add one α and one β. `apply` multiplies vectors [t, x] by H, or by M where `metric` multiplies by K."""
         next_tx = apply(self.dual_tx) - self.beta_sx[-1] * self.previous_tx
-        alpha_x = (next_tx * self.dual_tx).sum(axis=0)
+        alpha_x = _products(next_tx, self.dual_tx)
         next_tx -= alpha_x * self.current_tx
         dual_tx = metric(next_tx) if metric else next_tx
-        beta_x = np.sqrt((next_tx * dual_tx).sum(axis=0).clip(0))
+        beta_x = np.sqrt(_products(next_tx, dual_tx).clip(0))
         beta_x[beta_x < 1e-7] = 0  # the recursion has spanned all the states that it can reach
         norm_x = np.where(beta_x > 0, beta_x, np.inf)
         self.previous_tx, self.current_tx, self.dual_tx = self.current_tx, next_tx / norm_x, dual_tx / norm_x
@@ -75,6 +75,10 @@ class LanczosRecursion:
             weights.append(weight * vectors_sn[0] ** 2)
         lines = Lines(np.column_stack(energies), np.column_stack(weights))
         return lines.times_energy(-1) if squared else lines
+
+
+def _products(left_tx: np.ndarray, right_tx: np.ndarray) -> np.ndarray:
+    return (left_tx.conj() * right_tx).real.sum(axis=0)
 
 
 def converged_lines(

@@ -12,6 +12,7 @@ the diagonal on.
 import numpy as np
 
 from aiida_gbse.engine.kernel.factored_term import FactoredTerm
+from aiida_gbse.engine.kernel.real_basis import between_partners
 from aiida_gbse.runtime.parallel import ParallelContext, chunked
 from aiida_gbse.runtime.progress import Progress
 
@@ -49,18 +50,19 @@ class StoredTerm:
     def _complex_rows(self, rows_k: np.ndarray, place_k: np.ndarray) -> np.ndarray:
         """Return D[k, v, c, place of k′, v′, c′] for some k. A k′ whose place is negative is left out."""
         grid, f = self._term.grid, self._factors
-        first_kai, second_kbj = f.row_kai[rows_k].conj()[:, :, None], f.row_kbj[rows_k].conj()[:, None]
+        first_kai, second_kbj, components = f.row_kai[rows_k].conj(), f.row_kbj[rows_k].conj(), self._term.components
         a, A, b, B = (states.shape[1] for states in (f.row_kai, f.column_kAi, f.row_kbj, f.column_kBj))
-        d_kKrB = np.empty((len(rows_k), place_k.max() + 1, a * A * b, B), np.complex64)
+        d_kKrB = np.empty((len(rows_k), place_k.max() + 1, a * A, b * B), np.complex64)
         kappa_qk = grid.plus(rows_k, np.arange(len(grid))[:, None])
         place_qk = place_k[f.kappa_k[kappa_qk]]
         for q in np.flatnonzero(place_qk.max(axis=1) >= 0):
             w_ij = f.w_qij[grid.slot_k[q]] if q <= grid.minus_k[q] else f.w_qij[grid.slot_k[q]].conj()
             wanted = np.flatnonzero(place_qk[q] >= 0)
             some, count = slice(None) if len(wanted) == len(rows_k) else wanted, len(wanted)
-            x_ri = (first_kai[some] * f.column_kAi[kappa_qk[q, some]][:, None]).reshape(count * a * A, -1)
-            field_krj = ((x_ri @ w_ij).reshape(count, a * A, 1, -1) * second_kbj[some]).reshape(count, a * A * b, -1)
-            d_kKrB[wanted, place_qk[q, some]] = field_krj @ f.column_kBj[kappa_qk[q, some]].swapaxes(1, 2)
+            x_kri = _pairs(first_kai[some], f.column_kAi[kappa_qk[q, some]], components)
+            y_krj = _pairs(second_kbj[some], f.column_kBj[kappa_qk[q, some]], components)
+            field_krj = (x_kri.reshape(count * a * A, -1) @ w_ij).reshape(count, a * A, -1)
+            d_kKrB[wanted, place_qk[q, some]] = field_krj @ y_krj.swapaxes(1, 2)
         axes = *np.take((0, 2, 4), f.row_order), *np.take((1, 3, 5), f.column_order)
         d_kvcKvc = d_kKrB.reshape(len(rows_k), -1, a, A, b, B).transpose(axes)
         if self._term.onsite_kvcvc is not None:
@@ -73,10 +75,13 @@ class StoredTerm:
         start, stop = self._start_n[number : number + 2]
         place_k, later_k = np.argsort(self._order_k) - start, self._order_k[start:]
         _, v, c = self._term.shape
+        paired_K = np.flatnonzero((minus_k[later_k] == later_k) & (self._term.components > 1))
         block_kvcKvc = np.empty((stop - start, v, c, len(later_k), v, c), np.float32 if is_real else np.complex64)
         for k, d_vcKvc in zip(rows_k, self._complex_rows(rows_k, place_k), strict=True):
             if is_real:
                 mirrored = d_vcKvc[:, :, place_k[minus_k[later_k]]]
+                for K in paired_K:
+                    mirrored[:, :, K] = between_partners(mirrored[:, :, K].transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1)
                 block_kvcKvc[place_k[minus_k[k]]] = mirrored.real - d_vcKvc.imag
                 d_vcKvc = d_vcKvc.real + mirrored.imag
             block_kvcKvc[place_k[k]] = d_vcKvc
@@ -101,6 +106,15 @@ class StoredTerm:
         result_tn = np.empty(u_tn.shape, double)
         result_tn[self._order_t] = sum(self._parallel.map(multiply, shares), np.zeros(single_nt.shape, double)).T
         return self._parallel.sum(result_tn)
+
+
+def _pairs(left_kai: np.ndarray, right_kAi: np.ndarray, components: int) -> np.ndarray:
+    """Return the products [k, (a, A), i] of two sets of states at the points, summed over their components."""
+    points = left_kai.shape[2] // components
+    x_kaAi = left_kai[:, :, None, :points] * right_kAi[:, None, :, :points]
+    if components > 1:
+        x_kaAi += left_kai[:, :, None, points:] * right_kAi[:, None, :, points:]
+    return x_kaAi.reshape(len(x_kaAi), -1, points)
 
 
 def _both_ways(rows: np.ndarray, u_nt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ The second is that of García-Blázquez and Palacios (arXiv:2410.19945, Sec. IV 
 would agree if A − B were Δ alone: the velocity of independent particles lacks the interaction's part.
 
 The oscillator strength of an electron is 2E|r|². With both spins, that of a singlet is f_n = 4 E_n |r_n|² / N per cell.
+Where a band holds one electron, r_t counts 1/√2, so that all these formulas stay.
 """
 
 import numpy as np
@@ -33,13 +34,14 @@ class Optics:
         self.which = -1 if self._velocity else 0
         # Velocity matrix elements are position ones times the transition's energy, scissor included.
         self.elements_xt = kernel.position_xt * (kernel.energy_t if self._velocity else 1)
+        self.elements_xt *= np.sqrt(kernel.occupation / SPIN_DEGENERACY)
 
     def _elements(self, singlets: Modes) -> np.ndarray:
         return singlets.vectors_htn[self.which].T @ self.elements_xt.T
 
     def lines(self, singlets: Modes) -> Lines:
         """Return the singlets' energies, with the squares of their sums over `elements_xt` as weights."""
-        weight_nx = self._elements(singlets) ** 2
+        weight_nx = abs(self._elements(singlets)) ** 2
         return Lines(np.broadcast_to(singlets.energy_n[:, None], weight_nx.shape), weight_nx)
 
     def dipoles(self, singlets: Modes) -> np.ndarray:
@@ -59,7 +61,7 @@ class Optics:
         step_ev = max(min(0.01, settings.broadening / 5), end_ev / 50_000)
         spectrum = {"energy_ev": step_ev * np.arange(round(end_ev / step_ev) + 1)}
         # In the real basis ±k share their weight unevenly, but they also share their energy.
-        independent = Lines(np.repeat(kernel.energy_t[:, None], 3, axis=1), self.elements_xt.T**2)
+        independent = Lines(np.repeat(kernel.energy_t[:, None], 3, axis=1), abs(self.elements_xt.T) ** 2)
         for prefix, lines in ("", excitons), ("independent_", independent):
             curves = absorption(
                 lines.times_energy(-2) if self._velocity else lines,

@@ -5,19 +5,22 @@ from the Lanczos recursion. The screened terms are stored as matrices if they fi
 """
 
 from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
 
 import h5py
 import numpy as np
 
-from aiida_gbse.bands.spin import CHANNELS, EXCHANGE_WEIGHT
+from aiida_gbse.bands.spin import CHANNELS
 from aiida_gbse.engine.kernel.file import Kernel, load_bands, load_path
-from aiida_gbse.engine.kernel.real_basis import from_real_basis
 from aiida_gbse.engine.solve.davidson import Eigenpairs, largest_subspace
 from aiida_gbse.engine.solve.eigensolver import Eigensolver
 from aiida_gbse.engine.solve.matvec_dense import LEAST_BLOCKS, rows_at_a_time
 from aiida_gbse.engine.solve.optics import Optics
 from aiida_gbse.engine.solve.spectrum import Lines
+from aiida_gbse.excitons.brightness import bright_levels
 from aiida_gbse.excitons.result import Dispersion, ExcitonResult
+from aiida_gbse.excitons.spin_character import spin_character
 from aiida_gbse.excitons.wavefunctions import Wavefunctions
 from aiida_gbse.runtime import hdf5
 from aiida_gbse.runtime.checkpoints import Arrays, Checkpoints
@@ -46,16 +49,18 @@ def memory_needed(
     states: int,
     parallel: ParallelContext,
     real: bool = True,
+    filled: float = 1.0,
 ) -> tuple[float, float]:
     """Return the bytes for each rank, with the screened terms stored and without.
 
-    `points` has the numbers of ISDF points i and j of each term.
+    `points` has the numbers of ISDF points i and j of each term. The sectors' blocks are the share `filled` of a
+    matrix.
     """
     per_k, w = transitions // k_points, 4.0 * k_points * sum(i * j for i, j in points)
     full, copies = diagonalises_fully(transitions, states, real), len(points) * (1 if real else 2)
     vectors = 8.0 * copies * transitions * (7 * transitions if full else 5 * largest_subspace(states))
     building = 16.0 * parallel.threads * min(rows_at_a_time(transitions, per_k), k_points) * per_k * transitions
-    return 2.0 * (1 + 1 / LEAST_BLOCKS) * copies * transitions**2 / parallel.size + max(
+    return 2.0 * (1 + 1 / LEAST_BLOCKS) * filled * copies * transitions**2 / parallel.size + max(
         vectors, building
     ), vectors + w / parallel.size
 
@@ -67,9 +72,10 @@ def stores_matrix(
     states: int,
     parallel: ParallelContext,
     real: bool = True,
+    filled: float = 1.0,
 ) -> bool:
     """Return whether to store the screened terms: if they fit in memory easily, or need less than the FFT."""
-    stored, unstored = memory_needed(transitions, k_points, points, states, parallel, real)
+    stored, unstored = memory_needed(transitions, k_points, points, states, parallel, real, filled)
     return stored < max(0.7 * parallel.memory, unstored)
 
 
@@ -77,11 +83,21 @@ def _first(found: Eigenpairs, states: int) -> Eigenpairs:
     return replace(found, energy_n=found.energy_n[:states], vectors_htn=found.vectors_htn[:, :, :states].copy())
 
 
+def _amplitudes(kernel: Kernel, u_tn: np.ndarray) -> np.ndarray:
+    """Return A[n, k, v, c] of the solver's vectors. Each sector is a block of its own v and c."""
+    blocks = [terms[0].amplitudes(own_tn) for terms, own_tn in zip(kernel.sectors, kernel.by_sector(u_tn), strict=True)]
+    (_, v, c, _), last_kvcn = blocks[0].shape, blocks[-1]
+    if len(blocks) > 1:
+        last_kvcn = np.pad(last_kvcn, [(0, 0), (v, 0), (c, 0), (0, 0)])
+        last_kvcn[:, :v, :c] = blocks[0]
+    return np.moveaxis(last_kvcn, 3, 0)
+
+
 def _kernel_shares(kernel: Kernel, channel: str, found: Eigenpairs) -> tuple[float, float]:
     """Return the largest direct and the largest exchange energy among a channel's states, in hartree."""
     u_tn = found.resonant_tn / np.linalg.norm(found.resonant_tn, axis=0).clip(1e-30)
     v_Pn = kernel.exchange_factor_Pt @ u_tn.astype(kernel.exchange_factor_Pt.dtype)
-    exchange_n = EXCHANGE_WEIGHT[channel] * (abs(v_Pn) ** 2).sum(axis=0)
+    exchange_n = kernel.exchange_weights[channel] * (abs(v_Pn) ** 2).sum(axis=0)
     direct_n = kernel.energy_t @ abs(u_tn) ** 2 + exchange_n - abs(found.energy_n)
     return float(abs(direct_n).max()), float(exchange_n.max())
 
@@ -98,7 +114,9 @@ def _outcome(kernel: Kernel, found: list[Eigenpairs], states: int) -> Arrays:
         np.concatenate([np.linalg.norm(getattr(each, part), axis=0) for each in wanted])[stable_n]
         for part in ("resonant_tn", "antiresonant_tn")
     )
-    direct, exchange = np.max([_kernel_shares(kernel, *both) for both in zip(CHANNELS, wanted, strict=False)], axis=0)
+    direct, exchange = np.max(
+        [_kernel_shares(kernel, *both) for both in zip(kernel.exchange_weights, wanted, strict=False)], axis=0
+    )
     return {
         "direct_ev": direct * HARTREE_EV,
         "exchange_ev": exchange * HARTREE_EV,
@@ -162,56 +180,62 @@ class SolveStage:
         self._parallel.on_root(finish)
 
     def _stores(self, kernel: Kernel, states: int) -> bool:
-        points = [term.w_qij.shape[1:] for term in kernel.terms]
-        return stores_matrix(len(kernel.energy_t), len(kernel.grid), points, states, self._parallel, kernel.is_real)
+        count, points = len(kernel.energy_t), [term.w_qij.shape[1:] for term in kernel.sectors[0]]
+        filled = sum((prod(terms[0].shape) / count) ** 2 for terms in kernel.sectors)
+        return stores_matrix(count, len(kernel.grid), points, states, self._parallel, kernel.is_real, filled)
 
     def _solve(
         self, kernel: Kernel, states: int, checkpoints: Checkpoints, first: bool
     ) -> tuple[list[Eigenpairs], Lines | None]:
         """Return each channel's states, with one more if there is one, and the spectrum's lines if wanted."""
-        settings = self._settings
+        settings, triplets = self._settings, self._settings.triplets and len(kernel.exchange_weights) > 1
         solver = Eigensolver(
             kernel, self._stores(kernel, states), checkpoints, self._parallel, _SAVE_EVERY_S, quiet=not first
         )
         absorbs = first and kernel.has_optics and settings.absorption.enabled
         if diagonalises_fully(len(kernel.energy_t), states, kernel.is_real):
-            found = solver.all_states(settings.triplets)
+            found = solver.all_states(triplets)
             lines = self._optics.lines(found[0]) if absorbs else None
         else:
-            found = solver.lowest_states(states, settings.triplets)
+            found = solver.lowest_states(states, triplets)
             lines = solver.lines(self._optics, settings.absorption.broadening / HARTREE_EV) if absorbs else None
         return [_first(each, states + 1) for each in found], lines
 
+    def _by_channel(self, arrays: list[np.ndarray], empty: np.ndarray, suffix: str) -> dict[str, Any]:
+        """Return the channels' arrays by their fields' names. Singlets and triplets are `empty` if not solved."""
+        given = dict(zip(self._kernel.exchange_weights, arrays, strict=False))
+        return {f"{name}{suffix}": array for name, array in (dict.fromkeys(CHANNELS, empty) | given).items()}
+
     def _excitons(self, solved: SolveResult) -> ExcitonResult:
         found = [_first(each, self._states) for each in solved.states]
+        waves = self._wavefunctions(found)
         return ExcitonResult(
-            found[0].energy_n * HARTREE_EV,
-            found[1].energy_n * HARTREE_EV if self._settings.triplets else np.zeros(0),
-            self._optics.strengths(found[0]),
-            self._optics.spectrum(solved.lines) if solved.lines else {},
-            self._wavefunctions(found),
-            self._dispersion(solved.outcomes),
+            **self._by_channel([each.energy_n * HARTREE_EV for each in found], np.zeros(0), "_ev"),
+            oscillator_strength=self._optics.strengths(found[0]),
+            spectrum=self._optics.spectrum(solved.lines) if solved.lines else {},
+            wavefunctions=waves,
+            dispersion=self._dispersion(solved.outcomes),
+            spin_character={} if waves.exciton_skvc is None else spin_character(waves.bands, waves.exciton_skvc),
         )
 
     def _wavefunctions(self, found: list[Eigenpairs]) -> Wavefunctions:
-        kernel, bands = self._kernel, load_bands(self._kernel.source)
-        amplitudes = []
-        for part in ("resonant_tn", "antiresonant_tn")[: len(kernel.terms)]:
-            by_spin = [getattr(each, part) * ((each.energy_n > 0) | (kernel.coupling is None)) for each in found]
-            for u_tn in [*by_spin, by_spin[0][:, :0]][:2]:
-                u_kvcs = u_tn.reshape(*kernel.direct.shape, u_tn.shape[1])
-                amplitudes.append(np.moveaxis(from_real_basis(kernel.grid, u_kvcs) if kernel.is_real else u_kvcs, 3, 0))
-        return Wavefunctions(bands, self._optics.dipoles(found[0]).astype(complex), *amplitudes)
+        kernel, amplitudes = self._kernel, dict[str, Any]()
+        for part, suffix in (("resonant_tn", "_skvc"), ("antiresonant_tn", "_antiresonant_skvc"))[
+            : 1 + kernel.is_coupled
+        ]:
+            by_spin = [getattr(each, part) * ((each.energy_n > 0) | (not kernel.is_coupled)) for each in found]
+            arrays = [_amplitudes(kernel, u_tn) for u_tn in by_spin]
+            amplitudes |= self._by_channel(arrays, arrays[0][:0], suffix)
+        return Wavefunctions(load_bands(kernel.source), self._optics.dipoles(found[0]).astype(complex), **amplitudes)
 
     def _dispersion(self, by_momentum: list[Arrays]) -> Dispersion | None:
         if self._path is None:
             return None
         outcomes = [by_momentum[number] for number in self._number_p]
-        energy_pzs = np.array([outcome["energy_ev"][:, : self._path_states] for outcome in outcomes])
+        energy_zps = np.stack([outcome["energy_ev"][:, : self._path_states] for outcome in outcomes], axis=1)
         return Dispersion(
             **vars(self._path),
-            singlet_ev=energy_pzs[:, 0],
-            triplet_ev=energy_pzs[:, 1] if self._settings.triplets else energy_pzs[:, 0, :0],
+            **self._by_channel(list(energy_zps), energy_zps[0, :, :0], "_ev"),
             continuum_ev=np.array([outcome["continuum_ev"] for outcome in outcomes]),
         )
 
@@ -220,28 +244,36 @@ class SolveStage:
         result, states, summary = self._excitons(solved), self._states, header.summary
         result.write(file)
         summary.update(
-            singlet_ev=result.singlet_ev.tolist(),
-            triplet_ev=result.triplet_ev.tolist(),
-            binding_energy_ev=summary.get("continuum_edge_ev", summary["direct_gap_ev"]) - float(result.singlet_ev[0]),
-            unstable_triplets=int((result.triplet_ev < 0).sum()) if self._kernel.coupling else 0,
+            {f"{name}_ev": getattr(result, f"{name}_ev").tolist() for name in (*CHANNELS, *result.channels)},
+            binding_energy_ev=self._binding_energy_ev(result, summary),
+            unstable_triplets=int((result.triplet_ev < 0).sum()) if self._kernel.is_coupled else 0,
             kernel_stored=solved.is_stored,
         )
-        for name, found in zip(CHANNELS, solved.states, strict=False):
+        for name, found in zip(result.channels, solved.states, strict=False):
             step_ev = np.diff(found.energy_n[states - 1 : states + 1]) * HARTREE_EV
             summary[f"last_{name}_level_is_cut"] = bool((step_ev < _DEGENERATE_EV).any())
         if along := result.dispersion:
-            lowest = along.singlet_ev[:, 0].argmin()
-            minimum = {"singlet_ev": float(along.singlet_ev[lowest, 0]), "momentum": along.momentum_pd[lowest].tolist()}
+            lowest_p = getattr(along, key := f"{result.channels[0]}_ev")[:, 0]
+            minimum = {key: float(lowest_p.min()), "momentum": along.momentum_pd[lowest_p.argmin()].tolist()}
             summary.update(dispersion_points=len(along.labels), dispersion_minimum=minimum)
         self._estimate_errors(solved.outcomes, header)
         header.warnings.extend(self._warnings(result, solved.outcomes))
+
+    def _binding_energy_ev(self, result: ExcitonResult, summary: dict[str, Any]) -> float | None:
+        """That of the first singlet. Without singlets it is that of the first bright level, if light makes any."""
+        edge_ev, level = summary.get("continuum_edge_ev", summary["direct_gap_ev"]), slice(1)
+        if len(result.exciton_ev) and self._kernel.has_optics:
+            if not (bright := bright_levels(result, summary["atoms"])):
+                return None
+            level = bright[0]
+        return edge_ev - float(result.optical_ev[level].mean())
 
     def _estimate_errors(self, outcomes: list[Arrays], header: hdf5.Header) -> None:
         def worst(key: str) -> float:
             return max(float(outcome[key]) for outcome in outcomes)
 
         errors_ev = header.summary["error_estimates_ev"]
-        if self._kernel.coupling:
+        if self._kernel.is_coupled:
             foreseen_ev = sum(errors_ev.values())
             errors_ev.update(
                 {key: worst("gain") * value for key, value in errors_ev.items()}, coupling=worst("coupling")
@@ -268,7 +300,7 @@ class SolveStage:
         if self._settings.absorption.enabled and not self._kernel.is_at_rest:
             warnings.append("Light makes no excitons of finite momentum, so there is no spectrum and no strength.")
         lowest_ev = [outcome["energy_ev"].min() for outcome in outcomes]
-        if min(lowest_ev) <= 0 and self._kernel.coupling:
+        if min(lowest_ev) <= 0 and self._kernel.is_coupled:
             worst = int(np.argmin(lowest_ev))
             along = result.dispersion
             momentum_d = along.momentum_pd[self._number_p.index(worst)] if along and worst else self._kernel.momentum_d

@@ -4,7 +4,8 @@ With the fitted pair densities B (García-Blázquez and Palacios, arXiv:2410.199
 
     D[k v c, k′ v′ c′] = B_vv′† W(k′ − k) B_cc′ / N,        X[k v c, k′ v′ c′] = B_vc† J(0) B_v′c′ / N.
 
-There is no local basis and no ISDF, whose cost rises steeply with the bands. Time reversal gives the rows of −k.
+There is no local basis and no ISDF, whose cost rises steeply with the bands. Time reversal gives scalar bands
+the rows of −k.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ import numpy as np
 
 from aiida_gbse.bands.bloch import Bands
 from aiida_gbse.engine.integrals.interface import Fit, Integrals
+from aiida_gbse.engine.kernel.pair_densities import kept_half
 from aiida_gbse.engine.screening.file import Screening
 from aiida_gbse.runtime.parallel import ParallelContext
 from aiida_gbse.runtime.progress import Progress
@@ -40,55 +42,56 @@ class DenseKernel:
     ) -> Self:
         """Return the kernel whose rows have the first `rows` valence and conduction bands of `sides`.
 
-        `sides` are those bands on the whole grid, with ψ(−k) = ψ(k)*. The screening must hold one of every pair ±q.
+        `sides` are those bands on the whole grid, scalar ones with ψ(−k) = ψ(k)*. The screening must hold one of every
+        pair ±q.
         """
         grid, (valence, conduction) = screening.stars.grid, sides
         v, c = (side.c_kMn.shape[2] for side in sides)
-        both = Bands(grid.k_kd, np.zeros((len(grid), 0)), np.concatenate([valence.c_kMn, conduction.c_kMn], axis=2))
+        both_kMn, half = np.concatenate([valence.c_kMn, conduction.c_kMn], axis=2), kept_half(grid, valence)
+        both = Bands(grid.k_kd, np.zeros((len(grid), 0)), both_kMn, valence.components)
         left, interactions = both.window(slice(v + rows[1])), _interactions(integrals, screening, parallel)
-        direct_kvckvc = np.zeros((len(grid.half), *rows, len(grid), v, c), np.complex64)
-        density_kvcP = np.zeros((len(grid.half), v, c, integrals.size), complex)
-        progress = Progress("survey, k points", len(grid.half), 0)
+        direct_kvckvc = np.zeros((len(half.kept), *rows, len(grid), v, c), np.complex64)
+        density_kvcP = np.zeros((len(half.kept), v, c, integrals.size), complex)
+        progress = Progress("survey, k points", len(half.kept), 0)
 
         def fill(slot: int) -> None:
-            k = grid.half[slot]
+            k = half.kept[slot]
             shifted = both[grid.plus(k, np.arange(len(grid)))]
-            for q, l_nPm in enumerate(integrals.projections_from(left[k : k + 1], shifted)):
+            parts = map(integrals.projections_from, left[k : k + 1].split(), shifted.split())
+            for q, by_component in enumerate(zip(*parts, strict=True)):
+                l_nPm = sum(by_component[1:], by_component[0])
                 other, (fitted, f_GRMN, w_PQ) = int(grid.plus(k, q)), interactions[q]
                 rho_Gmn = integrals.matrix_elements.between(f_GRMN, left[k : k + 1], both[other : other + 1])[0]
                 given_mnP = np.concatenate([l_nPm.transpose(2, 0, 1), rho_Gmn.transpose(1, 2, 0)], axis=2)
-                holes_vvP = fitted(given_mnP[: rows[0], :v])
-                field_ccP = np.tensordot(fitted(given_mnP[v:, v:]), w_PQ, (2, 1))
-                direct_vvcc = np.tensordot(
-                    holes_vvP.conj().astype(np.complex64), field_ccP.astype(np.complex64), (2, 2)
-                )
+                field_vvP = np.tensordot(fitted(given_mnP[: rows[0], :v]).conj(), w_PQ, 1)
+                electrons_ccP = fitted(given_mnP[v:, v:])
+                direct_vvcc = np.tensordot(field_vvP.astype(np.complex64), electrons_ccP.astype(np.complex64), (2, 2))
                 direct_kvckvc[slot, :, :, other] = direct_vvcc.transpose(0, 2, 1, 3) / len(grid)
                 if q == 0:
                     density_kvcP[slot] = fitted(given_mnP[:v, v:])
             progress.advance(parallel.size)
 
-        parallel.map(fill, parallel.local_items(range(len(grid.half))))
-        whole_kvckvc = grid.unfold(parallel.sum(direct_kvckvc))
-        for k in np.setdiff1d(np.arange(len(grid)), grid.half):
+        parallel.map(fill, parallel.local_items(range(len(half.kept))))
+        whole_kvckvc = half.unfold(parallel.sum(direct_kvckvc))
+        for k in np.setdiff1d(np.arange(len(grid)), half.kept):
             whole_kvckvc[k] = whole_kvckvc[k][:, :, grid.minus_k]
         coulomb_PQ = screening.fit(integrals, 0).coulomb().real / len(grid)
-        return cls(whole_kvckvc, grid.unfold(parallel.sum(density_kvcP)), coulomb_PQ)
+        return cls(whole_kvckvc, half.unfold(parallel.sum(density_kvcP)), coulomb_PQ)
 
-    def block(self, rows: tuple[int, int], exchange: float) -> np.ndarray:
-        """Return the matrix [t, t′] of −D + exchange · X, among the transitions of the first `rows` bands."""
+    def direct(self, rows: tuple[int, int]) -> np.ndarray:
+        """Return D[t, t′] among the transitions of the first `rows` bands."""
         v, c = rows
-        density_tP = self.density_kvcP[:, :v, :c].reshape(-1, len(self.coulomb_PQ))
-        direct_tt = self.direct_kvckvc[:, :v, :c, :, :v, :c].reshape(len(density_tP), -1)
-        return exchange * density_tP.conj() @ self.coulomb_PQ @ density_tP.T - direct_tt
+        return self.direct_kvckvc[:, :v, :c, :, :v, :c].reshape(len(self.direct_kvckvc) * v * c, -1)
 
-    def couplings(self, states_tn: np.ndarray, exchange: float) -> np.ndarray:
-        """Return ⟨n| −D + exchange · X |k v c⟩ as [n, k, v, c], for states n made of the rows' transitions."""
-        _, v, c = self.direct_kvckvc.shape[:3]
-        bra_nt = states_tn.conj().T
-        direct_nt = bra_nt.astype(np.complex64) @ self.direct_kvckvc.reshape(len(states_tn), -1)
-        potential_nP = bra_nt @ self.density_kvcP[:, :v, :c].reshape(len(states_tn), -1).conj() @ self.coulomb_PQ
+    def densities(self, rows: tuple[int, int]) -> np.ndarray:
+        """Return B[t, P] of the same transitions."""
+        return self.density_kvcP[:, : rows[0], : rows[1]].reshape(-1, len(self.coulomb_PQ))
+
+    def couplings(self, states_tn: np.ndarray, potential_nP: np.ndarray) -> np.ndarray:
+        """Return ⟨n|K|k v c⟩ as [n, k, v, c], given the states' parts in the rows and their exchange potentials."""
+        direct_nt = states_tn.conj().T.astype(np.complex64) @ self.direct_kvckvc.reshape(len(states_tn), -1)
         exchange_nkvc = np.tensordot(potential_nP, self.density_kvcP, (1, 3))
-        return exchange * exchange_nkvc - direct_nt.reshape(exchange_nkvc.shape)
+        return exchange_nkvc - direct_nt.reshape(exchange_nkvc.shape)
 
 
 _Interaction = tuple[Callable[[np.ndarray], np.ndarray], np.ndarray, np.ndarray]

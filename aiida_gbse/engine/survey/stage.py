@@ -11,17 +11,20 @@ what b changes in it, plus a quarter of its size. This scheme is the project's o
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import h5py
 import numpy as np
 import scipy.linalg
 
-from aiida_gbse.bands.bloch import DROPPED_ENERGY, Bands, solve_bands
+from aiida_gbse.bands.bloch import DROPPED_ENERGY, Bands
+from aiida_gbse.bands.energies import BandEnergies
 from aiida_gbse.bands.quasiparticles import transition_energies
-from aiida_gbse.bands.spin import CHANNELS, EXCHANGE_WEIGHT
+from aiida_gbse.bands.spin import exchange_weights
+from aiida_gbse.bands.spin_models import band_energies
 from aiida_gbse.engine.integrals.interface import Integrals
-from aiida_gbse.engine.kernel.band_window import Window
+from aiida_gbse.engine.kernel.band_window import Window, solved_points, unfolded
 from aiida_gbse.engine.screening.file import Screening
 from aiida_gbse.engine.survey.dense_kernel import DenseKernel
 from aiida_gbse.runtime import hdf5
@@ -51,69 +54,106 @@ class SurveyResult:
     levels_ev: dict[str, np.ndarray]
 
 
+@dataclass(frozen=True, eq=False)
+class _Sector:
+    """The bands of one of the kernel's sectors: all their energies, each side outwards from the gap, and Δ[k, v, c]."""
+
+    energy_kn: np.ndarray
+    occupied: int
+    sides: tuple[Bands, Bands]
+    energy_kvc: np.ndarray
+
+    def rows(self, window: tuple[int, int]) -> tuple[int, int]:
+        """Return this sector's valence and conduction bands in a window that counts those of each spin."""
+        step, (_, v, c) = self.sides[0].components, self.energy_kvc.shape
+        return min(step * window[0], v), min(step * window[1], c)
+
+
 class SurveyStage:
     """Surveys the band windows, on the grid of `screening`."""
 
     def __init__(self, settings: SurveyInput, integrals: Integrals, screening: Screening) -> None:
         self._settings, self._integrals, self._screening = settings, integrals, screening
+        self._energies = band_energies(
+            integrals.mean_field, axis=settings.spin_orbit.axis if settings.spin_orbit else None
+        )
 
     def compute(self, checkpoints: Checkpoints, parallel: ParallelContext) -> SurveyResult:
         """Return the lowest energies in each window, and with all bands. It keeps no checkpoints."""
-        mean_field, grid, settings = self._integrals.mean_field, self._screening.stars.grid, self._settings
-        # Every rank must have the same phases.
-        half = parallel.on_root(lambda: solve_bands(mean_field, grid.k_kd[grid.half]))
-        bands, top = Bands(grid.k_kd, grid.unfold(half.energy_kn), grid.unfold(half.c_kMn)), mean_field.occupied - 1
-        depth_v = (bands.energy_kn[:, top, None] - bands.energy_kn[:, top::-1]).min(axis=0)
-        valence = bands.window(slice(top, None, -1)).window(slice(max(settings.valence, (depth_v < _DEEPEST).sum())))
-        conduction = bands.window(slice(top + 1, None))
-        energy_kvc = transition_energies(valence.energy_kn, conduction.energy_kn, self._screening.scissor)
-        windows = self._nested_windows(bands.energy_kn, mean_field.occupied, energy_kvc)
-        kernel = DenseKernel.compute(self._integrals, self._screening, (valence, conduction), windows[-1], parallel)
-        channels = CHANNELS if settings.triplets else CHANNELS[:1]
-        levels = parallel.map_everywhere(
-            lambda channel: self._levels(kernel, energy_kvc, windows, EXCHANGE_WEIGHT[channel]), channels
-        )
-        return SurveyResult(windows, energy_kvc.shape[1:], dict(zip(channels, levels, strict=True)))
+        sectors = [self._sector(bands, parallel) for bands in self._energies.spins if bands.occupied]
+        v, c = (-(-max(s.energy_kvc.shape[n] for s in sectors) // self._energies.components) for n in (1, 2))
+        windows = self._nested_windows(sectors, v)
+        kernels = [
+            DenseKernel.compute(self._integrals, self._screening, sector.sides, sector.rows(windows[-1]), parallel)
+            for sector in sectors
+        ]
+        weights = dict([*exchange_weights(self._energies.occupation).items()][: 1 + self._settings.triplets])
+        levels = parallel.map_everywhere(partial(self._levels, sectors, kernels, windows), list(weights.values()))
+        return SurveyResult(windows, (v, c), dict(zip(weights, levels, strict=True)))
 
-    def _nested_windows(self, energy_kn: np.ndarray, occupied: int, energy_kvc: np.ndarray) -> list[tuple[int, int]]:
+    def _sector(self, energies: BandEnergies, parallel: ParallelContext) -> _Sector:
+        grid, top = self._screening.stars.grid, energies.occupied - 1
+        # Every rank must have the same phases.
+        solved = parallel.on_root(lambda: energies.states(grid.k_kd[solved_points(energies, grid)])[1])
+        bands = unfolded(energies, grid, solved.energy_kn, solved.c_kMn)
+        depth_v = (bands.energy_kn[:, top, None] - bands.energy_kn[:, top::-1]).min(axis=0)
+        count = max(energies.components * self._settings.valence, (depth_v < _DEEPEST).sum())
+        valence, conduction = (
+            bands.window(slice(top, None, -1)).window(slice(count)),
+            bands.window(slice(top + 1, None)),
+        )
+        energy_kvc = transition_energies(valence.energy_kn, conduction.energy_kn, self._screening.scissor)
+        return _Sector(bands.energy_kn, energies.occupied, (valence, conduction), energy_kvc)
+
+    def _nested_windows(self, sectors: list[_Sector], valence: int) -> list[tuple[int, int]]:
         """Return the numbers of valence and conduction bands, from the given window outwards in energy.
 
-        Each window has at least half as many transitions again as the last.
+        Each window has at least half as many transitions again as the last, and no more than `valence` filled bands.
         """
-        points, valence, _ = energy_kvc.shape
-        most = min(_MOST_ROWS, _MOST_ELEMENTS / energy_kvc.size) / points
+        step, elements = self._energies.components, sum(sector.energy_kvc.size for sector in sectors)
+        points = len(self._screening.stars.grid)
+        most = min(_MOST_ROWS / len(sectors), _MOST_ELEMENTS / elements) / (points * step**2)
         windows = [(self._settings.valence, self._settings.conduction)]
         for width_ev in np.geomspace(1, DROPPED_ENERGY**0.5, 60):
-            chosen, (v, c) = Window.choose(KernelInput(window=width_ev), energy_kn, occupied), windows[-1]
-            wider = (max(v, min(chosen.valence, valence)), max(c, chosen.conduction))
+            chosen = [Window.choose(KernelInput(window=width_ev), s.energy_kn, s.occupied, step=step) for s in sectors]
+            (v, c), asked = windows[-1], -(-np.max([(w.valence, w.conduction) for w in chosen], axis=0) // step)
+            wider = (max(v, min(int(asked[0]), valence)), max(c, int(asked[1])))
             if 1.5 * v * c <= wider[0] * wider[1] <= most:
                 windows.append(wider)
         return windows
 
     def _levels(
-        self, kernel: DenseKernel, energy_kvc: np.ndarray, windows: list[tuple[int, int]], exchange: float
+        self, sectors: list[_Sector], kernels: list[DenseKernel], windows: list[tuple[int, int]], exchange: float
     ) -> np.ndarray:
         """Return one channel's rows of `SurveyResult.levels_ev`. `exchange` is its multiple of X."""
-        v, c = windows[0]
-        states, rows = min(self._settings.states, energy_kvc[:, :v, :c].size), []
-        for v, c in windows:
-            matrix_tt = kernel.block((v, c), exchange) + np.diag(energy_kvc[:, :v, :c].ravel())
+        states, found = self._settings.states, []
+        for window in windows:
+            rows = [sector.rows(window) for sector in sectors]
+            inside = [sector.energy_kvc[:, :v, :c].ravel() for sector, (v, c) in zip(sectors, rows, strict=True)]
+            density_tP = np.concatenate([*map(DenseKernel.densities, kernels, rows)])
+            potential_tP, states = exchange * density_tP.conj() @ kernels[0].coulomb_PQ, min(states, len(density_tP))
+            matrix_tt = potential_tP @ density_tP.T - scipy.linalg.block_diag(*map(DenseKernel.direct, kernels, rows))
+            matrix_tt += np.diag(np.concatenate(inside))
             energy_n, states_tn = scipy.linalg.eigh(matrix_tt, subset_by_index=(0, states - 1))
-            rows.append(energy_n)
-        weight_nkvc = abs(kernel.couplings(states_tn, exchange)) ** 2
-        weight_nkvc[:, :, :v, :c] = 0
-        above_nkvc = energy_kvc - energy_n[:, None, None, None]
+            found.append(energy_n)
+        weights, parts = [], np.split(states_tn, np.cumsum([*map(len, inside)])[:-1])
+        for kernel, own_tn, (v, c) in zip(kernels, parts, rows, strict=True):
+            weight_nkvc = abs(kernel.couplings(own_tn, states_tn.conj().T @ potential_tP)) ** 2
+            weight_nkvc[:, :, :v, :c] = 0
+            weights.append(weight_nkvc.reshape(states, -1))
+        above_nt = np.concatenate([sector.energy_kvc.ravel() for sector in sectors]) - energy_n[:, None]
         plain_n, lowering_n = (
-            (weight_nkvc / np.maximum(above_nkvc - binding, _LEAST_DENOMINATOR)).sum(axis=(1, 2, 3))
-            for binding in (0, max(0, above_nkvc[0].min()))
+            (np.hstack(weights) / np.maximum(above_nt - binding, _LEAST_DENOMINATOR)).sum(axis=1)
+            for binding in (0, max(0, above_nt[0].min()))
         )
-        return HARTREE_EV * np.array([*rows, energy_n - lowering_n, lowering_n - plain_n + lowering_n / 4])
+        return HARTREE_EV * np.array([*found, energy_n - lowering_n, lowering_n - plain_n + lowering_n / 4])
 
     def write(self, result: SurveyResult, file: h5py.File, header: hdf5.Header, checkpoints: Checkpoints) -> None:
         """Put the energies into the header's summary. The file has no arrays."""
 
         def energies(row: int) -> dict[str, Any]:
-            return {"triplet_ev": []} | {f"{name}_ev": rows[row].tolist() for name, rows in result.levels_ev.items()}
+            found = {f"{name}_ev": rows[row].tolist() for name, rows in result.levels_ev.items()}
+            return {"triplet_ev": [], "singlet_ev": []} | found
 
         windows = [{"valence": v, "conduction": c, **energies(row)} for row, (v, c) in enumerate(result.windows)]
         valence, conduction = result.all_bands

@@ -31,7 +31,7 @@ def corrected(mean_field, source, output, scissor_ev, stretch=0.0):
     correction_kn = (
         stretch * energy_kn + (np.arange(energy_kn.shape[1]) >= mean_field.occupied) * scissor_ev / HARTREE_EV
     )
-    stage = TableStage(Corrections(mean_field, k_kd, correction_kn))
+    stage = TableStage(mean_field, [Corrections(mean_field, k_kd, correction_kn)])
     update_stage_file(
         "quasiparticles", QuasiparticleInput(method="file"), {"mean_field": source}, output, PARALLEL, lambda: stage
     )

@@ -29,7 +29,7 @@ def test_each_convolution_is_its_stored_matrix(bulk_pipeline, bands):
     for number in 0, 1:
         kernel, parallel = Kernel.load(run.kernel, number), ParallelContext.start()
         vectors = first_guess(kernel.energy_t, 1, kernel.is_real)
-        for term in kernel.terms:
+        for term in kernel.sectors[0]:
             stored = StoredTerm(term, parallel).apply(vectors)
             np.testing.assert_allclose(
                 ConvolvedTerm(term, parallel).apply(vectors), stored, atol=1e-4 * abs(stored).max()

@@ -28,9 +28,9 @@ def test_the_convolution_is_the_stored_matrix(case, sheet_pipeline, bulk_pipelin
     run = bulk_pipeline(**BULK) if case == "bulk" else sheet_pipeline(**(SHEET if case == "sheet" else displaced))
     kernel, parallel = Kernel.load(run.kernel), ParallelContext.start()
     vectors = np.random.default_rng(0).normal(size=(len(kernel.energy_t), 3))
-    stored = StoredTerm(kernel.direct, parallel).apply(vectors)
+    stored = StoredTerm(kernel.sectors[0][0], parallel).apply(vectors)
     np.testing.assert_allclose(
-        ConvolvedTerm(kernel.direct, parallel).apply(vectors), stored, atol=1e-4 * abs(stored).max()
+        ConvolvedTerm(kernel.sectors[0][0], parallel).apply(vectors), stored, atol=1e-4 * abs(stored).max()
     )
 
 

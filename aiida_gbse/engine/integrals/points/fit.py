@@ -9,7 +9,7 @@ values g[μ, G], and σ and κ as in `density_fit`,
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -17,7 +17,7 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from aiida_gbse.bands.bloch import Bands, solve_bands
+from aiida_gbse.bands.bloch import Bands
 from aiida_gbse.bands.matrix_elements import MatrixElements
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.bands.real_space import BlochOrbitals
@@ -139,11 +139,12 @@ class PointFit:
         """Return σ[G, μ] by least squares, from the exact components of the weighted states' products at a few k."""
         integrals, elements = self._integrals, self._integrals.matrix_elements
         mean_field = integrals.mean_field
-        count = 4 + _ROWS_PER_POINT * self.size // (mean_field.occupied * mean_field.basis.size)
+        count = 4 + _ROWS_PER_POINT * self.size // (max(s.occupied for s in mean_field.spins) * mean_field.basis.size)
         k_kd = np.random.default_rng(0).random((count, len(self.q_d)))
         plan, sides = FitPlan.of(mean_field, PRECISIONS["small"]), []
-        for side, bands in enumerate(solve_bands(mean_field, k_kd + shift) for shift in (0, self.q_d)):
-            sides.append(replace(bands, c_kMn=plan.weighted(bands)[side]))
+        for side, at_kd in enumerate((k_kd, k_kd + self.q_d)):
+            c_kMn = plan.weighted(at_kd)[side]
+            sides.append(Bands(at_kd, np.zeros((count, c_kMn.shape[2])), c_kMn))
         left_ukm, right_ukn = (integrals.orbitals.states(bands).swapaxes(0, 1) for bands in sides)
         x_us = (left_ukm.conj()[..., None] * right_ukn[:, :, None]).reshape(self.size, -1)
         rho_Gs = np.array([elements.between(elements.plane_waves(G_x[None]), *sides).ravel() for G_x in waves_Gx])

@@ -15,7 +15,6 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from aiida_gbse.bands.bloch import solve_bands
 from aiida_gbse.engine.integrals.points.long_range import KEPT, SmoothFunctions, coarse_shape
 from aiida_gbse.engine.integrals.points.plan import FitPlan, orbitals_at
 from aiida_gbse.gaussians.lattice_matrix import LatticeMatrix
@@ -80,7 +79,7 @@ class MeshFit:
         """Fit at these irreducible q, and `save` for each its short-range J[μ, ν] and its long waves σ[K, μ]."""
         plan, box, precision = self.plan, self.plan.box, self.plan.precision
         half, basis = FftHalfGrid(box.kgrid), plan.mean_field.basis
-        sides = plan.weighted(solve_bands(plan.mean_field, half.k_kd))
+        sides = plan.weighted(half.k_kd)
         phi_kuM = orbitals_at(basis, half.k_kd, self.points.points_ux, parallel)
         if max(box.kgrid.shape) <= 2:
             sides, phi_kuM = [c_kMn.real.copy() for c_kMn in sides], phi_kuM.real.copy()

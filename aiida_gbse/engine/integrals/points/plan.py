@@ -3,6 +3,7 @@
 The screening needs the products of a filled state with any empty one, and the kernel those among the states near the
 gap. So the left states of the fit are the filled and the low empty ones, and the right states are all. Their weights
 are smooth functions of the energy, with no step at the gap, which keeps the interpolation functions local.
+A magnet has the states of both spins on both sides, so one fit serves each spin, and spinors too.
 """
 
 from dataclasses import dataclass
@@ -57,31 +58,45 @@ _ASYMMETRY = 2e-5
 
 @dataclass(frozen=True, eq=False)
 class FitPlan:
-    """The choices of one fit. `sample` has the bands at a few k points of no symmetry."""
+    """The choices of one fit. `samples` has each spin's bands at a few k points of no symmetry."""
 
     mean_field: MeanField
     precision: Precision
-    sample: Bands
+    samples: list[Bands]
 
     @classmethod
     def of(cls, mean_field: MeanField, precision: Precision) -> Self:
         count = int(np.clip(_STATES_SEEN // mean_field.basis.size, 1, 12))
         k_kd = np.outer(np.arange(1, count + 1), np.sqrt([2, 3, 7][: mean_field.crystal.dimension])) % 1
-        return cls(mean_field, precision, solve_bands(mean_field, k_kd))
+        return cls(mean_field, precision, [solve_bands(spin, k_kd) for spin in mean_field.spins])
+
+    @property
+    def k_kd(self) -> np.ndarray:
+        """The sample's k points."""
+        return self.samples[0].k_kd
 
     @cached_property
     def _edges(self) -> tuple[float, float]:
         """The sample's highest filled and lowest empty level, in hartree."""
-        energy_kn, occupied = self.sample.energy_kn, self.mean_field.occupied
-        return float(energy_kn[:, occupied - 1].max()), float(energy_kn[:, occupied].min())
+        sides = [np.hsplit(b.energy_kn, [s.occupied]) for b, s in zip(self.samples, self.mean_field.spins, strict=True)]
+        filled_kn, empty_kn = map(np.hstack, zip(*sides, strict=True))
+        return float(filled_kn.max()), float(empty_kn.min())
 
     @property
     def depth(self) -> float:
         """How far the lowest state is below the valence top, in hartree."""
-        return self._edges[0] - float(self.sample.energy_kn.min())
+        return self._edges[0] - min(float(bands.energy_kn.min()) for bands in self.samples)
 
-    def weighted(self, bands: Bands) -> list[np.ndarray]:
-        """Return the coefficients [k, M, n] of √w ψ, for the left and for the right side."""
+    def weighted(self, k_kd: np.ndarray | None = None) -> list[np.ndarray]:
+        """Return the coefficients [k, M, n] of √w ψ for the left and for the right side, at these k or the sample's."""
+        solved = self.samples if k_kd is None else [solve_bands(spin, k_kd) for spin in self.mean_field.spins]
+        if len(by_spin := [self._weighted(bands) for bands in solved]) == 1:
+            return by_spin[0]
+        # Only Σ_n c c† matters, for which a triangular factor has no more columns than there are orbitals.
+        both = (np.concatenate(side, axis=2).swapaxes(1, 2) / np.sqrt(2) for side in zip(*by_spin, strict=True))
+        return [np.ascontiguousarray(np.linalg.qr(c_knM).R.swapaxes(1, 2)) for c_knM in both]
+
+    def _weighted(self, bands: Bands) -> list[np.ndarray]:
         below_kn, above_kn = (self._edges[0] - bands.energy_kn).clip(0), (bands.energy_kn - self._edges[1]).clip(0)
         filled_kn = 1 / (1 + (below_kn / _DEPTH) ** 2)
         left_kn = (filled_kn * np.exp(-np.log(2) * (above_kn / _LOW) ** 2) - _NO_WEIGHT).clip(0)
@@ -111,9 +126,10 @@ class FitPlan:
     @cached_property
     def cutoff(self) -> float:
         """The energy in hartree beyond which no state near the gap has more than the allowed tail of its norm."""
-        energy_kn = self.sample.energy_kn
+        energy_kn = np.concatenate([bands.energy_kn for bands in self.samples])
         k_s, n_s = np.nonzero((energy_kn > self._edges[0] - _NEAR_GAP) & (energy_kn < self._edges[1] + _NEAR_GAP / 2))
-        return _cutoff(self.mean_field.basis, self.sample.c_kMn[k_s, :, n_s].T, self.precision.tail)
+        c_kMn = np.concatenate([bands.c_kMn for bands in self.samples])
+        return _cutoff(self.mean_field.basis, c_kMn[k_s, :, n_s].T, self.precision.tail)
 
     @cached_property
     def box(self) -> UniformBox:
@@ -121,13 +137,13 @@ class FitPlan:
 
     def points(self, parallel: ParallelContext) -> Arrays:
         """Return the `points` [u, x] in bohr, found on this rank's threads, and the `residual` that they leave."""
-        basis, sides = self.mean_field.basis, self.weighted(self.sample)
+        basis, sides = self.mean_field.basis, self.weighted()
 
         def states_at(points_ix: np.ndarray) -> States:
-            phi_kiM = orbitals_at(basis, self.sample.k_kd, points_ix, parallel)
+            phi_kiM = orbitals_at(basis, self.k_kd, points_ix, parallel)
             return [phi_kiM @ c_kMn for c_kMn in sides]
 
-        least = self.precision.least * self.mean_field.occupied
+        least = self.precision.least * max(spin.occupied for spin in self.mean_field.spins)
         points_ux, residual = symmetric_points(
             basis.crystal, self.operations, states_at, self.precision.residual, least
         )

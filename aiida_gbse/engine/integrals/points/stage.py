@@ -7,6 +7,7 @@ import h5py
 from aiida_gbse.bands.matrix_elements import MatrixElements
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.bands.mean_field_file import write_mean_field
+from aiida_gbse.engine.integrals.interface import by_spin
 from aiida_gbse.engine.integrals.points.check import relative_errors
 from aiida_gbse.engine.integrals.points.fit import PointIntegrals
 from aiida_gbse.engine.integrals.points.mesh import MeshFit
@@ -64,7 +65,8 @@ class PointsStage:
         if parallel.rank:
             return None
         integrals = _assembled(mesh, lambda slot: checkpoints.load(f"q{slot}"), parallel)
-        return integrals, relative_errors(integrals, plan.box, parallel)
+        errors = [relative_errors(own, plan.box, parallel) for own in by_spin(integrals)]
+        return integrals, {kind: max(own[kind] for own in errors) for kind in errors[0]}
 
     def write(
         self,
@@ -102,10 +104,8 @@ def fit_at_gamma(mean_field: MeanField, precision: Precision, parallel: Parallel
 
 def _assembled(mesh: MeshFit, load: Callable[[int], Arrays], parallel: ParallelContext) -> PointIntegrals:
     plan, points = mesh.plan, mesh.points
-    phi_kuM = orbitals_at(plan.mean_field.basis, plan.sample.k_kd, points.points_ux, parallel)
-    typical_u = (
-        (abs(phi_kuM @ plan.weighted(plan.sample)[0]) ** 2).sum(axis=2).mean(axis=0)[points.image_gu].mean(axis=0)
-    )
+    phi_kuM = orbitals_at(plan.mean_field.basis, plan.k_kd, points.points_ux, parallel)
+    typical_u = (abs(phi_kuM @ plan.weighted()[0]) ** 2).sum(axis=2).mean(axis=0)[points.image_gu].mean(axis=0)
     elements = MatrixElements.compute(plan.mean_field)
     return PointIntegrals(
         plan.mean_field, points, typical_u, mesh.short_range(load), mesh.smooth_functions(load), elements
