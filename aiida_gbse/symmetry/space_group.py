@@ -6,7 +6,7 @@ to k W⁻¹.
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,7 @@ def space_group(basis: Basis, tolerance: float = _TOLERANCE) -> list[Operation]:
 
 
 def space_group_number(crystal: Cell) -> int:
-    """The number in International Tables of an exactly symmetric crystal's group.
+    """The number in International Tables of an exactly symmetric crystal's group. A magnet's keeps each spin.
 
     A sheet has that of a stack of distant copies. A chain has the highest of those of a square and a hexagonal array.
     """
@@ -56,8 +56,8 @@ def space_group_number(crystal: Cell) -> int:
         width = 4 * abs(crystal.positions_ax[:, 1:]).max() + np.pi * crystal.volume
         across = ([[0, 1, 0], [0, 0, 1]], [[0, 1, 0], [0, -0.5, np.sqrt(0.75)]])
         lattices = (np.vstack([crystal.lattice_dx, width * np.array(two_dx)]) for two_dx in across)
-        arrays = [Cell(lattice_dx, crystal.symbols, crystal.positions_ax) for lattice_dx in lattices]
-    kind_a = np.unique(crystal.symbols, return_inverse=True)[1]
+        arrays = [replace(crystal, lattice_dx=lattice_dx) for lattice_dx in lattices]
+    kind_a = np.array([sorted(set(crystal.kinds)).index(kind) for kind in crystal.kinds])
     found = (_ask(spglib.get_symmetry_dataset, array, kind_a, symprec=_TOLERANCE) for array in arrays)
     return max(((len(one.rotations), one.number) for one in found if one), default=(1, 1))[1]
 

@@ -4,6 +4,8 @@ The average over a group is invariant under it. So each atom is moved to the mea
 and the metric a_i · a_j is replaced by its mean over the rotated lattices. Lengths are in bohr.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from aiida_gbse.gaussians.basis import Basis
@@ -48,7 +50,7 @@ def with_metric(crystal: Cell, metric_dd: np.ndarray) -> Cell:
     frame_dx = np.linalg.solve(np.linalg.cholesky(old_dx @ old_dx.T), old_dx)
     lattice_dx[order] = np.linalg.cholesky(metric_dd[np.ix_(order, order)]) @ frame_dx
     shift_ax = fractional(crystal, crystal.positions_ax) @ (lattice_dx - crystal.lattice_dx)
-    return Cell(lattice_dx, crystal.symbols, crystal.positions_ax + shift_ax)
+    return replace(crystal, lattice_dx=lattice_dx, positions_ax=crystal.positions_ax + shift_ax)
 
 
 def symmetrised(basis: Basis, tolerance: float) -> Cell:
@@ -57,7 +59,7 @@ def symmetrised(basis: Basis, tolerance: float) -> Cell:
     Frame, cell and origin are kept, and each atom stays in its cell.
     """
     crystal, operations = basis.crystal, space_group(basis, tolerance)
-    moved = Cell(crystal.lattice_dx, crystal.symbols, crystal.positions_ax + symmetric_shifts(crystal, operations))
+    moved = replace(crystal, positions_ax=crystal.positions_ax + symmetric_shifts(crystal, operations))
     return with_metric(moved, symmetric_metric(crystal, operations))
 
 
@@ -80,7 +82,7 @@ def symmetric_metric(crystal: Cell, operations: list[Operation]) -> np.ndarray:
 def in_simplest_cell(crystal: Cell) -> Cell:
     """An exactly symmetric crystal in its standard primitive cell, or itself if its own is as good. The frame stays."""
     lattice_dx = standard_lattice(Basis.on_atoms(crystal, [()] * len(crystal.symbols)))
-    new = Cell(lattice_dx, crystal.symbols, crystal.positions_ax)
+    new = replace(crystal, lattice_dx=lattice_dx)
     given_edges, new_edges = (np.linalg.norm(one.lattice_dx, axis=1).prod() for one in (crystal, new))
     if crystal.volume < 1.5 * new.volume and given_edges < _SKEWED * new_edges:
         return crystal
@@ -88,7 +90,8 @@ def in_simplest_cell(crystal: Cell) -> Cell:
     is_image_ab = np.linalg.norm(apart_abx - np.rint(fractional(new, apart_abx)) @ lattice_dx, axis=2) < 1e-2
     kept_a = np.unique(is_image_ab.argmax(axis=1))
     positions_ax = new.positions_ax[kept_a] - np.rint(fractional(new, apart_abx[kept_a, 0])) @ lattice_dx
-    return Cell(lattice_dx, tuple(crystal.symbols[a] for a in kept_a), positions_ax)
+    moments = tuple(crystal.moments[a] for a in kept_a if a < len(crystal.moments))
+    return Cell(lattice_dx, tuple(crystal.symbols[a] for a in kept_a), positions_ax, moments)
 
 
 def rotated_about_x(points_ix: np.ndarray, angle: float) -> np.ndarray:
@@ -102,7 +105,7 @@ def widest_along_y(chain: Cell) -> Cell:
     w_a = chain.positions_ax @ [0, 1, 1j]
     is_round = abs(w_a @ w_a) <= 1e-6 * np.vdot(w_a, w_a).real
     angle = np.angle(w_a[abs(w_a).round(6).argmax()]) if is_round else np.angle(w_a @ w_a) / 2
-    return Cell(chain.lattice_dx, chain.symbols, rotated_about_x(chain.positions_ax, -float(angle)))
+    return replace(chain, positions_ax=rotated_about_x(chain.positions_ax, -float(angle)))
 
 
 def keeping_box(operations: list[Operation], box_xx: np.ndarray) -> list[Operation]:
@@ -124,4 +127,4 @@ def with_round_origin(crystal: Cell, tolerance: float) -> Cell:
     shift_x = miss_d @ crystal.lattice_dx
     across_x = crystal.positions_ax.mean(axis=0)[crystal.dimension :]
     shift_x[crystal.dimension :] += np.where(abs(across_x) < tolerance, across_x, 0)
-    return Cell(crystal.lattice_dx, crystal.symbols, crystal.positions_ax - shift_x)
+    return replace(crystal, positions_ax=crystal.positions_ax - shift_x)

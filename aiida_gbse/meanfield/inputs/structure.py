@@ -5,6 +5,7 @@ axis counts as vacuum where an empty slab more than 7 Å wide crosses it.
 """
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from aiida_gbse.errors import StructureError
 from aiida_gbse.gaussians.basis import Basis
 from aiida_gbse.lattice.cell import Cell
 from aiida_gbse.meanfield.crystal_files.geometry_file import read_crystal_geometry
+from aiida_gbse.meanfield.inputs.moments import REMARKS_KEY, collinear_moments, moments_of
 from aiida_gbse.meanfield.inputs.rounding import without_rounding
 from aiida_gbse.meanfield.inputs.structure_files import format_of, read_atoms
 from aiida_gbse.symmetry.symmetrize_cell import fractional, in_simplest_cell, symmetrised, widest_along_y
@@ -30,7 +32,7 @@ _CLOSEST_ATOMS = 0.5
 _NOTICEABLE_MOVE = 2e-4
 _SYMMETRY_TOLERANCE = 5e-3
 """How far apart, in bohr, fractional coordinates of four decimals can put two equivalent atoms."""
-_DIMENSION_KEY, _WARNINGS_KEY = "gbse_dimension", "gbse_warnings"
+_DIMENSION_KEY = "gbse_dimension"
 
 
 def read_structure(path: str | Path, dimension: int | None = None) -> Atoms:
@@ -43,14 +45,14 @@ def read_structure(path: str | Path, dimension: int | None = None) -> Atoms:
             )
         return _with_periodicity(atoms, int(atoms.pbc.sum()))
     atoms, notes = read_atoms(path)
-    atoms.info[_WARNINGS_KEY] = [*atoms.info.get(_WARNINGS_KEY, ()), *notes]
+    atoms.info[REMARKS_KEY] = [*atoms.info.get(REMARKS_KEY, ()), *notes]
     # The rounding is undone here, so that a StructureData, and the hash of its jobs, are those of the right crystal.
     return _unrounded(_with_periodicity(atoms, dimension))
 
 
 def assumptions(atoms: Atoms) -> tuple[str, ...]:
     """Notes on what `read_structure` assumed. AiiDA's StructureData does not keep them."""
-    return tuple(atoms.info[_WARNINGS_KEY])
+    return tuple(atoms.info[REMARKS_KEY])
 
 
 def to_crystal(atoms: Atoms, dimension: int | None = None) -> Cell:
@@ -69,8 +71,10 @@ def crystal_for_scf(
 ) -> tuple[Cell, tuple[str, ...]]:
     """The primitive `Cell`, unless `keep_cell`, and notes on what was changed.
 
-    A larger cell folds the bands, and can make an indirect gap look direct.
+    A larger cell folds the bands, and can make an indirect gap look direct. A magnet's primitive cell is that of its
+    order: apply the settings with `with_moments` first.
     """
+    collinear_moments(atoms)
     given, changes = crystal_with_warnings(atoms, dimension)
     if keep_cell or (crystal := in_simplest_cell(given)) is given:
         return given, changes
@@ -85,7 +89,11 @@ def crystal_for_scf(
 
 
 def crystal_with_warnings(atoms: Atoms, dimension: int | None = None) -> tuple[Cell, tuple[str, ...]]:
-    """The `Cell` of `to_crystal`, and notes on what was changed or assumed."""
+    """The `Cell` of `to_crystal`, and notes on what was changed or assumed.
+
+    The geometry is made exact without regard to the magnetic moments, whose group is a subgroup of its own. The cell
+    has them if they are collinear.
+    """
     atoms = _unrounded(_with_periodicity(atoms, dimension))
     given = _as_cell(atoms)[0]
     crystal = symmetrised(Basis.on_atoms(given, [()] * len(atoms)), _SYMMETRY_TOLERANCE)
@@ -93,6 +101,7 @@ def crystal_with_warnings(atoms: Atoms, dimension: int | None = None) -> tuple[C
     changes = assumptions(atoms)
     if (moved := np.linalg.norm(moves_nx, axis=1).max() * BOHR_ANGSTROM) > _NOTICEABLE_MOVE:
         changes += (f"Atoms and lattice vectors were moved by up to {moved:.4f} Å to make the symmetry exact.",)
+    crystal = replace(crystal, moments=moments_of(atoms) or ())
     return (widest_along_y(crystal) if crystal.dimension == 1 else crystal), changes
 
 
@@ -112,7 +121,7 @@ def _as_cell(atoms: Atoms) -> tuple[Cell, np.ndarray]:
 def _unrounded(atoms: Atoms) -> Atoms:
     """The atoms with any symmetry that their few decimals have lost."""
     exact, notes = without_rounding(atoms, *_as_cell(atoms), _SYMMETRY_TOLERANCE)
-    exact.info[_WARNINGS_KEY] = [*assumptions(atoms), *notes]
+    exact.info[REMARKS_KEY] = [*assumptions(atoms), *notes]
     return exact
 
 
@@ -120,7 +129,7 @@ def _with_periodicity(atoms: Atoms, dimension: int | None) -> Atoms:
     """A copy whose `pbc` is true along the periodic axes. The choice is recorded, so that it is made only once."""
     _refuse_bad_sites(atoms)
     atoms = atoms.copy()
-    notes, marked = list(atoms.info.get(_WARNINGS_KEY, ())), int(atoms.pbc.sum())
+    notes, marked = list(atoms.info.get(REMARKS_KEY, ())), int(atoms.pbc.sum())
     if dimension is None and atoms.info.get(_DIMENSION_KEY) == marked:
         dimension = marked
     if (marked if dimension is None else dimension) not in _KINDS:
@@ -137,7 +146,7 @@ def _with_periodicity(atoms: Atoms, dimension: int | None) -> Atoms:
         if given_d.sum() > (dimension or 2):
             notes += _find_vacuum(atoms, dimension)
     _refuse_flat_cell(atoms, 1)
-    atoms.info.update({_DIMENSION_KEY: int(atoms.pbc.sum()), _WARNINGS_KEY: list(dict.fromkeys(notes))})
+    atoms.info.update({_DIMENSION_KEY: int(atoms.pbc.sum()), REMARKS_KEY: list(dict.fromkeys(notes))})
     return atoms
 
 
