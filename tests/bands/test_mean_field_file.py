@@ -5,19 +5,15 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from click.testing import CliRunner
 from model_crystals import Pipeline, polymer, tables, with_made_up_terms
+from spin_crystals import magnetic_chain
 
-from aiida_gbse.bands.mean_field import SpinOrbitTermsfrom spin_crystals import magnetic_chain
-
+from aiida_gbse.bands.mean_field import SpinOrbitTerms
 from aiida_gbse.bands.mean_field_file import load_mean_field, save_mean_field
-from aiida_gbse.cli.gbse import main
 from aiida_gbse.engine.integrals.interface import load_integrals
-from aiida_gbse.errors import NewerFormatError
 from aiida_gbse.excitons.result import load_result
 from aiida_gbse.meanfield.sources import read_mean_field_file
 from aiida_gbse.runtime import hdf5
-from aiida_gbse.runtime.checksum import write_checksum
 
 RELEASED = Path(__file__).parents[1] / "stored/samples/1"
 TERMS = ("exchange_correlation_RMN", "fock_exchange_RMN", "spin_orbit")

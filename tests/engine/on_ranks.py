@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from model_crystals import Pipeline, always_interpolate, by_points, sheet, tables
+from spin_crystals import ferromagnet, with_spin_orbit
 
 from aiida_gbse.bands.mean_field_file import save_mean_field
 from aiida_gbse.engine.kernel import pair_densities
@@ -18,7 +19,8 @@ from aiida_gbse.settings import QuasiparticleInput, Sampling
 
 folder, found = Path(sys.argv[1]), {}
 screening.coarse_mesh = always_interpolate
-chain, parallel = Pipeline(sheet(), folder), ParallelContext.start(memory_gb=6)
+model = with_spin_orbit(ferromagnet(), 0.02) if "spin" in sys.argv[2:] else sheet()
+chain, parallel = Pipeline(model, folder), ParallelContext.start(memory_gb=6)
 routes = ("displaced", [4, 4], "full"), ("integrated", [15, 15], "stored"), ("integrated", [6, 6], "fft")
 excitons, more = {}, {}
 if "path" in sys.argv[2:]:
@@ -27,16 +29,21 @@ if "path" in sys.argv[2:]:
     more = {"dispersion": {"path": ["G", [0.2, 0.1]], "points": 2, "states": 2}}
 if "points" in sys.argv[2:]:
     routes = ("integrated", [6, 6], "stored"), ("integrated", [4, 4], "fft")
+if "spin" in sys.argv[2:]:
+    routes = ("integrated", [4, 4], "stored"), ("integrated", [3, 3], "fft")
 for singularity, kgrid, route in routes:
     imaginary_time.pays = lambda *_, route=route: route == "fft"
     solve.diagonalises_fully = lambda *_, route=route: route == "full"
     solve.stores_matrix = lambda *_, route=route: route != "fft"
     pair_densities.fit_in_memory = lambda *_, route=route: route != "fft" or parallel.size == 1
     settings = tables(kgrid, [2, 2], 3, 1, singularity=singularity, states=4, **excitons)
-    settings = by_points(settings) if "points" in sys.argv[2:] else settings
+    settings["excitons"]["spin_orbit"] = "spin" in sys.argv[2:] and route == "fft"
+    settings = by_points(settings) if {"points", "spin"} & set(sys.argv[2:]) else settings
     run = chain(parallel, **settings, **more, absorption={"broadening": 0.5})
     energies = [run.result, run.result.dispersion] if more else [run.result]
-    found[f"{route} ev"] = np.concatenate([np.ravel([each.singlet_ev, each.triplet_ev]) for each in energies])
+    found[f"{route} ev"] = np.concatenate(
+        [getattr(e, f"{name}_ev").ravel() for e in energies for name in run.result.channels]
+    )
     found[f"{route} absorbance"] = run.result.spectrum["absorbance"]
 if "points" in sys.argv[2:]:
     start = replace(chain.mean_field, description={"functional": "hf"})

@@ -36,8 +36,8 @@ def test_ranks_agree(alone, ranks, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["path", "points"])
-def test_ranks_agree_on_the_full_bse_along_a_path_and_by_points(case, tmp_path):
+@pytest.mark.parametrize("case", ["path", "points", "spin"])
+def test_ranks_agree_on_the_full_bse_along_a_path_by_points_and_with_spin(case, tmp_path):
     one, two = (on_ranks(ranks, tmp_path / str(ranks), case) for ranks in (1, 2))
     assert two["ranks"] == 2
     assert_alike(two, one, ["stored", "fft"])

@@ -46,7 +46,8 @@ def assert_same_spectrum(one, other):
 
 
 @pytest.mark.parametrize(
-    ("model", "settings"), [(sheet, by_points(SHEET)), (polymer, CHAIN), (polymer, changed(CHAIN, momentum=[0.1]))]
+    ("model", "settings"),
+    [(sheet, by_points(SHEET)), (polymer, CHAIN), (polymer, changed(CHAIN, valence=3, momentum=[0.1], states=48))],
 )
 def test_spinors_without_coupling_are_the_singlets_and_threefold_triplets(pipeline, model, settings):
     run = pipeline(with_spin_orbit(model(), 0.0))

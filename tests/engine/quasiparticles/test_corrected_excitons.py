@@ -5,7 +5,8 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from model_crystals import polymer, tables
+from model_crystals import Pipeline, polymer, tables
+from spin_crystals import magnetic_chain, with_spin_orbit
 
 from aiida_gbse.bands.bloch import solve_bands
 from aiida_gbse.bands.corrections import Corrections
@@ -27,11 +28,14 @@ PARALLEL = ParallelContext(1, 4e9)
 def corrected(mean_field, source, output, scissor_ev, stretch=0.0):
     """The file of corrections that are a scissor plus a share of each energy."""
     k_kd = KGrid((9,) * mean_field.crystal.dimension).k_kd
-    energy_kn = solve_bands(mean_field, k_kd).energy_kn
-    correction_kn = (
-        stretch * energy_kn + (np.arange(energy_kn.shape[1]) >= mean_field.occupied) * scissor_ev / HARTREE_EV
-    )
-    stage = TableStage(mean_field, [Corrections(mean_field, k_kd, correction_kn)])
+
+    def of_spin(spin):
+        is_empty_n = np.arange(spin.basis.size) >= spin.occupied
+        return Corrections(
+            spin, k_kd, stretch * solve_bands(spin, k_kd).energy_kn + is_empty_n * scissor_ev / HARTREE_EV
+        )
+
+    stage = TableStage(mean_field, [of_spin(spin) for spin in mean_field.spins])
     update_stage_file(
         "quasiparticles", QuasiparticleInput(method="file"), {"mean_field": source}, output, PARALLEL, lambda: stage
     )
@@ -105,3 +109,31 @@ def test_corrections_of_another_mean_field_with_a_scissor_or_that_close_the_gap_
         STAGES["band_structure"].run(BandStructureInput(scissor=1.0), parents, tmp_path / "b.h5", PARALLEL)
     with pytest.raises(AccuracyError, match="leave a gap of less than"):
         corrected(mean_field, sheet_pipeline.path, tmp_path / "closed.h5", -30.0)
+
+
+@pytest.mark.parametrize("spin_orbit", [False, True])
+def test_a_magnets_constant_corrections_are_a_scissor_in_its_excitons_and_its_bands(tmp_path, spin_orbit):
+    """The coupling is weak, as it acts after corrections but before a scissor."""
+    chain, settings = (
+        Pipeline(with_spin_orbit(magnetic_chain(), 0.003), tmp_path),
+        tables([6], None, 2, 2, spin_orbit=spin_orbit),
+    )
+    with_scissor = settings | {"excitons": settings["excitons"] | {"scissor": 2.0}}
+    file, shifted = corrected(chain.mean_field, chain.path, tmp_path / "q.h5", 2.0), chain(**with_scissor)
+    result, header = excitons(chain(**settings), settings, file, tmp_path)
+    np.testing.assert_allclose(result.exciton_ev, shifted.result.exciton_ev, atol=1e-3)
+    np.testing.assert_allclose(
+        result.oscillator_strength.sum(axis=0), shifted.result.oscillator_strength.sum(axis=0), rtol=0.01, atol=1e-6
+    )
+    curves = []
+    for name, given, parents in ("shifted", with_scissor, {}), ("corrected", settings, {"quasiparticles": file}):
+        asked, output = Settings(**given).band_structure_input(), tmp_path / f"{name}.h5"
+        summary = STAGES["band_structure"].run(asked, {"mean_field": chain.path, **parents}, output, PARALLEL).summary
+        for key in "direct_gap_ev", "indirect_gap_ev", "spin_orbit_shift_ev" if spin_orbit else "direct_gap_by_spin_ev":
+            assert summary[key] == pytest.approx(header.summary[key], abs=1e-3)
+        with h5py.File(output) as opened:
+            curves.append(BandCurves.read(opened))
+        in_gap = np.searchsorted(curves[-1].limit_e, 1.0)
+        assert summary["occupied_bands"] == 9 == pytest.approx(curves[-1].states_below_e[in_gap])
+    np.testing.assert_allclose(curves[0].energy_pn, curves[1].energy_pn, atol=2e-3)
+    assert curves[0].spin_pn[:, :9].sum(axis=1) == pytest.approx(1, abs=1e-3)
