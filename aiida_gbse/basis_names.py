@@ -5,7 +5,7 @@ from math import isfinite
 from numbers import Real
 from os.path import isfile
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 BasisNames = str | dict[str, str] | None
 """One name or file for all elements, or names by chemical symbol. None, or an element left out, is automatic."""
@@ -14,6 +14,7 @@ Moments = dict[str, float] | tuple[float, ...] | None
 """Starting moments in Bohr magnetons, by chemical symbol or by atom. None leaves the structure its own."""
 
 AUTOMATIC = "auto"
+_Value = TypeVar("_Value")
 
 
 def _by_symbol(given: Mapping[Any, Any]) -> dict[str, Any]:
@@ -89,9 +90,22 @@ def file_in_table(symbol: str, name: str) -> str:
     return f"the basis of {symbol}, {name!r}, is a file: a table takes only names, so give one file for all elements"
 
 
-def for_elements(basis: BasisNames, symbols: Iterable[str]) -> BasisNames:
-    """The basis without the entries of other elements, which must not keep a finished SCF from being reused."""
-    if not isinstance(basis, dict):
-        return basis
+def for_elements(table: str | dict[str, _Value] | None, symbols: Iterable[str]) -> str | dict[str, _Value] | None:
+    """The table without the entries of other elements, which must not keep a finished SCF from being reused."""
+    if not isinstance(table, dict):
+        return table
     present = set(symbols)
-    return {symbol: name for symbol, name in basis.items() if symbol in present} or None
+    return {symbol: value for symbol, value in table.items() if symbol in present} or None
+
+
+def without_absent_elements(keys: Mapping[str, Any], symbols: Iterable[str]) -> dict[str, Any]:
+    """Return the hashed form of an SCF's keys, with each of its tables cut down by `for_elements`."""
+    kept, present = dict(keys), set(symbols)
+    if isinstance(basis := kept.get("basis"), dict):
+        kept["basis"] = for_elements(canonical_basis(basis), present)
+    for key in "magnetic_moments", "hubbard_u":
+        # Zeros ask for a closed shell, whichever elements they are given to.
+        if isinstance(table := kept.get(key), dict) and any(table.values()):
+            del kept[key]
+            kept |= {key: own} if (own := for_elements(_by_symbol(table), present)) else {}
+    return kept

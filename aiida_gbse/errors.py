@@ -68,7 +68,7 @@ class MetalError(GbseError):
 
 
 class SpinError(GbseError):
-    """The mean field is not closed-shell."""
+    """The mean field's spin cannot be treated, or it lacks the terms of spin-orbit coupling."""
 
     kind = "spin"
 

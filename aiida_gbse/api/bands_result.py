@@ -9,7 +9,7 @@ import numpy as np
 from aiida_gbse.analysis.band_structure.record import BandStructure
 from aiida_gbse.analysis.band_structure.text import band_facts
 from aiida_gbse.analysis.response_text import RESPONSES, response_facts
-from aiida_gbse.api.record import QUASIPARTICLE_KEYS, Record
+from aiida_gbse.api.record import QUASIPARTICLE_KEYS, SPIN_DEFAULTS, Record
 from aiida_gbse.api.tables import Table, table_of_columns
 
 if TYPE_CHECKING:
@@ -27,6 +27,8 @@ class BandsResult(Record):
         indirect_gap_ev: The smallest gap between any two k, from `valence_top_k` to `conduction_bottom_k`.
         mean_field_direct_gap_ev: The direct gap with no correction.
         mean_field_indirect_gap_ev: The indirect gap with no correction.
+        magnetic_moment: A magnet's moment per cell in Bohr magnetons, or None for a closed shell.
+        spin_orbit: Whether the bands, and the gaps other than the mean field's, have spin-orbit coupling.
         quasiparticle_method: `"g0w0"`, `"evgw0"`, `"file"` or None. The other figures of the quasiparticles, and a
             sheet's band edges, are those of a `Result` too.
         effective_masses: Those of the `"hole"` and the `"electron"`, as a dict.
@@ -37,8 +39,10 @@ class BandsResult(Record):
         polarizability_angstrom2: The polarizability per length of a chain, as [3, 3], or None.
         bands: A `Table` with the columns of `bands.csv`, and a row for each point of the path. `energy_ev` gives all
             bands as [point, band], and `k` the fractional points. With quasiparticles, `mean_field_energy_ev` has the
-            bands before the correction.
-        dos: A `Table` with the columns of `dos.csv`: `energy_ev`, `states_per_ev` and `states_below`.
+            bands before the correction. A magnet, or a run with spin-orbit coupling, has one band for each electron,
+            and `spin` gives their ⟨σ⟩ along the spin axis as [point, band].
+        dos: A `Table` with the columns of `dos.csv`: `energy_ev`, `states_per_ev` and `states_below`. A magnet
+            without spin-orbit coupling also has `up_states_per_ev`.
         warnings: What limits the result, as a list of sentences.
         notes: What was done or assumed, and needs no action, as a list of sentences.
         pk: That of the AiiDA node, or None if AiiDA had no part.
@@ -49,6 +53,8 @@ class BandsResult(Record):
     indirect_gap_ev: float
     mean_field_direct_gap_ev: float
     mean_field_indirect_gap_ev: float
+    magnetic_moment: float | None
+    spin_orbit: bool
     quasiparticle_method: str | None
     quasiparticle_kgrid: np.ndarray | None
     quasiparticle_weight: dict[str, float] | None
@@ -72,16 +78,16 @@ class BandsResult(Record):
     def __init__(self, structure: BandStructure) -> None:
         # The plots read the structure, so what a caller does to the attributes does not change them.
         self._structure = structure
-        optional = dict.fromkeys(["pk", "uuid", *RESPONSES, *QUASIPARTICLE_KEYS])
+        optional = dict.fromkeys(["pk", "uuid", *RESPONSES, *QUASIPARTICLE_KEYS]) | SPIN_DEFAULTS
         super().__init__(structure.title, optional | copy.deepcopy(structure.record()))
         columns = structure.path_columns()
         groups = {
             "k": [name for name in columns if name.endswith("_fractional")],
-            "energy_ev": [name for name in columns if name.startswith("band")],
+            "energy_ev": [name for name in columns if name.startswith("band") and name.endswith("_ev")],
+            "mean_field_energy_ev": [name for name in columns if name.startswith("mean_field_")],
+            "spin": [name for name in columns if name.endswith("_spin")],
         }
-        if uncorrected := [name for name in columns if name.startswith("mean_field_")]:
-            groups["mean_field_energy_ev"] = uncorrected
-        self.bands = Table(table_of_columns(columns, {}), groups=groups)
+        self.bands = Table(table_of_columns(columns, {}), groups={key: names for key, names in groups.items() if names})
         self.dos = table_of_columns(structure.curves.density_of_states(), {})
 
     def plot(

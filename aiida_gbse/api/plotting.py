@@ -13,7 +13,7 @@ from aiida_gbse.analysis.gallery import Choices, plots
 from aiida_gbse.analysis.levels import UnavailableError
 from aiida_gbse.analysis.plots.canvas import Canvas
 from aiida_gbse.analysis.subject import Subject
-from aiida_gbse.bands.spin import CHANNELS
+from aiida_gbse.bands.spin import CHANNELS, MIXED
 from aiida_gbse.errors import GbseError
 
 # Each kind, with the options that have an effect on it.
@@ -70,9 +70,9 @@ def _choices(kind: str, given: dict[str, Any]) -> Choices:
             kinds = ", ".join(other for other, names in _OPTIONS.items() if name in names)
             raise GbseError(f"`{name}` has no effect on the plot `{kind}`. It is for: {kinds}.")
 
-    spin, levels = given.get("spin", CHANNELS[0]), np.ravel(given.get("level", ())).tolist()
-    if spin not in CHANNELS:
-        raise GbseError(f"`spin` is {' or '.join(map(repr, CHANNELS))}, not {spin!r}.")
+    spin, levels = given.get("spin"), np.ravel(given.get("level", ())).tolist()
+    if spin not in (None, *CHANNELS, MIXED):
+        raise GbseError(f"`spin` is {' or '.join(map(repr, CHANNELS))}, or without those {MIXED!r}, not {spin!r}.")
     if not all(isinstance(number, Integral) for number in levels):
         raise GbseError(f"`level` takes the numbers that the table of levels has, not {given['level']!r}.")
     if len(levels) > 1 and kind != "texture":

@@ -19,6 +19,8 @@ QUASIPARTICLE_KEYS = (
     *("quasiparticle_method", "quasiparticle_kgrid", "quasiparticle_weight", "quasiparticle_iterations"),
     *("quasiparticle_interpolation_error_ev", *EDGE_KEYS),
 )
+# The record of a closed shell without spin-orbit coupling has neither key.
+SPIN_DEFAULTS = {"magnetic_moment": None, "spin_orbit": False}
 
 
 class Record:
@@ -35,8 +37,9 @@ class Record:
         raise AttributeError(f"This result has no `{name}`." + "".join(f" Did you mean `{x}`?" for x in guesses))
 
     def __repr__(self) -> str:
-        goes_on = "\n" + " " * (2 + _NAME_WIDTH)
-        facts = (f"  {name:<{_NAME_WIDTH}}{text}".replace("\n", goes_on) for name, text in self._facts().items())
+        named = self._facts()
+        width = max(_NAME_WIDTH, *(len(name) + 1 for name in named))
+        facts = (f"  {name:<{width}}{text}".replace("\n", "\n" + " " * (2 + width)) for name, text in named.items())
         lines = Remarks(self.warnings, self.notes).lines()
         cautions = (textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="    ") for line in lines)
         return "\n".join([f"{type(self).__name__}: {self._title}", *facts, *cautions])

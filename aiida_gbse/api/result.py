@@ -13,8 +13,9 @@ from aiida_gbse.analysis.mean_field_facts import basis_facts
 from aiida_gbse.analysis.optical_gap import optical_gap_text
 from aiida_gbse.analysis.quasiparticle_facts import quasiparticle_facts
 from aiida_gbse.analysis.response_text import RESPONSES, response_facts
+from aiida_gbse.analysis.spin.facts import spin_facts, window_text
 from aiida_gbse.analysis.subject import Subject, full_record
-from aiida_gbse.api.record import QUASIPARTICLE_KEYS, Record
+from aiida_gbse.api.record import QUASIPARTICLE_KEYS, SPIN_DEFAULTS, Record
 from aiida_gbse.api.tables import LevelTable, LevelTables, Table, table_of_columns
 from aiida_gbse.errors import GbseWarning
 from aiida_gbse.excitons.result import ExcitonResult
@@ -29,7 +30,8 @@ class Result(Record):
     """The excitons of one crystal, from `run` or `load`. It is held in memory, and needs its files no longer.
 
     Every key of `result.json` is an attribute, and its lists of numbers are NumPy arrays. `dir(result)` names them
-    all; these are the main ones.
+    all; these are the main ones. A magnet, and a run with spin-orbit coupling, has no singlets or triplets: its states
+    are in `exciton_ev`, and its levels in `levels["exciton"]`.
 
     Attributes:
         label: The name that the settings gave, or an empty string.
@@ -39,6 +41,9 @@ class Result(Record):
         mean_field_direct_gap_ev: The direct gap with no correction.
         mean_field_indirect_gap_ev: The indirect gap with no correction.
         optical_gap_ev: The energy of the first bright level, or None if all that were computed are dark.
+        magnetic_moment: A magnet's moment per cell in Bohr magnetons, which is 0 for an antiferromagnet. It is None for
+            a closed shell.
+        spin_orbit: Whether the excitons, and the gaps other than the mean field's, have spin-orbit coupling.
         quasiparticle_method: `"g0w0"`, `"evgw0"` or `"file"`. It is None without quasiparticles, as are the next seven.
         quasiparticle_kgrid: The k grid of the self-energy. It is None for a file, as are the next two.
         quasiparticle_weight: Z at the `"valence"` and the `"conduction"` edge, as a dict.
@@ -52,22 +57,24 @@ class Result(Record):
             measured. Only the built-in SCF measures it.
         basis_added: What was added to the basis to make that error small, as a list of short strings.
         binding_energy_ev: How far the first singlet lies below the direct gap. At a finite momentum it is measured
-            from the lowest free pair of that momentum.
+            from the lowest free pair of that momentum. Without singlets it is that of the first bright level, or None
+            if all that were computed are dark; at a finite momentum, that of the lowest state.
         exciton_ev: The energies of all computed states in ascending order, whatever their spin.
         singlet_ev: The energies of the singlets in ascending order, one for each state. The full BSE gives an imaginary
             energy i|E| as −|E|.
         triplet_ev: The same for the triplets. It is empty if they were not asked for.
-        oscillator_strength: Per cell and with the spin included, as [singlet, polarisation]. At a finite momentum it
-            has no columns.
+        oscillator_strength: Per cell and with the spin included, as [singlet, polarisation], or without singlets as
+            [state of `exciton_ev`, polarisation]. At a finite momentum it has no columns.
         levels: A `Table` for `"singlet"` and one for `"triplet"`, with a row for each set of degenerate states. The
-            columns are those of [the table of levels](levels.md).
+            columns are those of [the table of levels](levels.md). Without singlets both are empty, and that for
+            `"exciton"` also has each level's `spin` in a word and its `spin_character`.
         spectrum: A `Table` with the columns of `spectrum.csv`, or None if the run has no spectrum. Beside `energy_ev`
             a sheet has `absorbance` and `conductivity_e2_per_hbar`, a bulk crystal `epsilon_2` and
             `conductivity_s_per_cm`, and a chain `cross_section_angstrom` and `im_polarizability_angstrom2`. Each is
             an array [energy, polarisation]. With `independent_` in front it lacks the electron-hole interaction.
         dispersion: A `Table` with a row for each momentum of the path, or None if the run has no path. It has
             `distance_per_angstrom`, `labels`, `continuum_ev`, the fractional `momentum` as [point, direction], and
-            `singlet_ev` and `triplet_ev` as [point, state].
+            `singlet_ev` and `triplet_ev` as [point, state], or else `exciton_ev`.
         warnings: What limits the result, as a list of sentences. Read them before you use a number.
         notes: What was done or assumed, and needs no action, as a list of sentences.
         dielectric_tensor: The static ε∞ of a bulk crystal, as [3, 3]. It is None for a sheet or a chain.
@@ -81,8 +88,8 @@ class Result(Record):
             of its jobs instead, and an excitons file without its `result.json` only those of the last stage.
         converged: Whether a convergence reached its tolerance. It is None for a single run, as are the next four.
         error_ev: The error bar of a convergence, or None if that is not known. It belongs to `binding_energy_ev` and
-            to the followed states in `singlet_ev` and `triplet_ev`, which are extrapolated. The higher states, the
-            levels, the spectrum and the plots are those of the best run.
+            to the followed states in `exciton_ev`, `singlet_ev` and `triplet_ev`, which are extrapolated. The higher
+            states, the levels, the spectrum and the plots are those of the best run.
         errors_ev: The error bar of each parameter, as a dict.
         convergence: The whole summary of a convergence, as a dict.
         history: A `Table` of the runs of a convergence.
@@ -97,6 +104,8 @@ class Result(Record):
     mean_field_direct_gap_ev: float
     mean_field_indirect_gap_ev: float
     optical_gap_ev: float | None
+    magnetic_moment: float | None
+    spin_orbit: bool
     quasiparticle_method: str | None
     quasiparticle_kgrid: np.ndarray | None
     quasiparticle_weight: dict[str, float] | None
@@ -107,7 +116,7 @@ class Result(Record):
     band_edge_error_ev: float | None
     basis_error_ev: float | None
     basis_added: list[str]
-    binding_energy_ev: float
+    binding_energy_ev: float | None
     exciton_ev: np.ndarray
     singlet_ev: np.ndarray
     triplet_ev: np.ndarray
@@ -136,7 +145,8 @@ class Result(Record):
         assert subject.excitons is not None
         # The plots read the subject, so what a caller does to the attributes does not change them.
         self._subject, record = subject, copy.deepcopy(full_record(subject))
-        super().__init__(subject.title, dict.fromkeys([*_OPTIONAL, *RESPONSES, *QUASIPARTICLE_KEYS]) | record)
+        optional = dict.fromkeys([*_OPTIONAL, *RESPONSES, *QUASIPARTICLE_KEYS]) | SPIN_DEFAULTS
+        super().__init__(subject.title, optional | record)
         columns = [name for rows in record["levels"].values() for row in rows for name in row]
         self.levels = LevelTables({spin: LevelTable(rows, columns) for spin, rows in record["levels"].items()})
         self.spectrum, self.dispersion = _spectrum(subject.excitons.result), _dispersion(subject.excitons.result)
@@ -171,7 +181,8 @@ class Result(Record):
                 else its formula.
             level: For bands, texture and density: the level's number in the table of levels, from 1. A texture takes
                 a list too. By default it is the first level, or the first few for a texture.
-            spin: For bands, texture and density: `"singlet"`, which is the default, or `"triplet"`.
+            spin: For bands, texture and density: `"singlet"`, which is the default, or `"triplet"`. A result without
+                those has only `"exciton"`.
             range_ev: For absorption, bands and dispersion: the lowest and the highest energy shown.
             hole: For density: the position of the hole, in Å. By default it is where the hole most likely is.
             reach: For density: how far from the hole to draw, in Å. By default it is twice the level's radius.
@@ -189,24 +200,25 @@ class Result(Record):
 
     def _facts(self) -> dict[str, str]:
         def energies(energy_s: np.ndarray) -> str:
-            return f"{', '.join(f'{x:.4f}' for x in energy_s[:4])}{', …' * (len(energy_s) > 4)} eV"
+            listed = ", ".join(f"{x:.4f}" for x in energy_s[:4])
+            return listed and f"{listed}{', …' * (len(energy_s) > 4)} eV"
 
         bar = "" if self.error_ev is None else f" ± {self.error_ev:.4f}"
         scissor = f", with a scissor of {self.scissor_ev:.4f} eV" if self.scissor_ev else ""
         assert self._subject.excitons is not None
-        response = response_facts(self._subject.excitons.summary)
+        response = response_facts(summary := self._subject.excitons.summary)
         facts = {
             "crystal": f"{self.formula}, {self.dimension}D",
             "direct gap": f"{self.direct_gap_ev:.4f} eV{scissor}",
-            **{name.lower(): text for name, text in quasiparticle_facts(self._subject.excitons.summary).items()},
+            **{name.lower(): text for name, text in quasiparticle_facts(summary).items()},
+            **{name.lower(): text for name, text in spin_facts(summary).items()},
             "optical gap": optical_gap_text(vars(self)),
-            "binding energy": f"{self.binding_energy_ev:.4f}{bar} eV",
+            "binding energy": "" if self.binding_energy_ev is None else f"{self.binding_energy_ev:.4f}{bar} eV",
             "screening": "".join(f"{name.lower()} {value}" for name, value in response.items()),
-            "singlets": energies(self.singlet_ev),
-            "triplets": energies(self.triplet_ev) if len(self.triplet_ev) else "",
+            **{f"{spin}s": energies(getattr(self, f"{spin}_ev")) for spin in self._subject.excitons.channels},
             "momentum": str(self.momentum.tolist()) if np.any(getattr(self, "momentum", 0)) else "",
-            "transitions": f"k grid {' × '.join(map(str, self.kgrid))}, {self.valence} valence and {self.conduction} "
-            f"conduction bands{'' if getattr(self, 'tamm_dancoff', True) else ', beyond Tamm-Dancoff'}",
+            "transitions": f"k grid {' × '.join(map(str, self.kgrid))}, {window_text(summary)}"
+            f"{'' if getattr(self, 'tamm_dancoff', True) else ', beyond Tamm-Dancoff'}",
             "density fit": fit_text(vars(self)),
             **{name.lower(): text for name, text in basis_facts(vars(self)).items()},
             "convergence": self.convergence["reason"] if self.convergence else "",
@@ -230,9 +242,8 @@ def _dispersion(result: ExcitonResult) -> Table | None:
         "labels": path.labels,
         "momentum": path.momentum_pd,
         "continuum_ev": path.continuum_ev,
-        "singlet_ev": path.singlet_ev,
-        "triplet_ev": path.triplet_ev,
+        **{f"{spin}_ev": getattr(path, f"{spin}_ev") for spin in result.channels},
     }
-    forms = {"momentum": "momentum{}_fractional", "singlet_ev": "singlet{}_ev", "triplet_ev": "triplet{}_ev"}
+    forms = {"momentum": "momentum{}_fractional", **{f"{spin}_ev": f"{spin}{{}}_ev" for spin in result.channels}}
     parts = {name: [form.format(n + 1) for n in range(columns[name].shape[1])] for name, form in forms.items()}
     return table_of_columns(columns, parts)

@@ -50,7 +50,7 @@ def run(
     Args:
         source: What to compute. It is `ase.Atoms`, a dict with the tables of a settings file, a `Settings`, or the
             path of a settings file, a structure file or a finished mean field. Atoms are saved in the folder with all
-            their digits, and the built-in SCF is run on them.
+            their digits, and the built-in SCF is run on them. Their initial magnetic moments make it a magnet's.
         folder: Where the files go. It is made if it is new.
         threads: The threads of each rank. By default the ranks divide the cores.
         memory_gb: The memory to use on each machine, in GB. By default it is what is free.
@@ -79,8 +79,8 @@ def bands(
 
     The folder gets the files of `gbse bands -o`. A `run` into the same folder, before or after, shares the mean field
     and any quasiparticles. The arguments, warnings and errors are those of `run`. Of the settings, only `label`,
-    `protocol`, `mean_field`, `screening`, `quasiparticles` with its `fitting.size`, `excitons.scissor` and
-    `excitons.gap` have an effect.
+    `protocol`, `mean_field`, `screening`, `quasiparticles` with its `fitting.size`, and the `scissor`, `gap`,
+    `spin_orbit` and `spin_axis` of `excitons` have an effect.
     """
     given = source, folder, threads, memory_gb, settings
     # The user's call comes through the subpackage of this name, which is one frame more.

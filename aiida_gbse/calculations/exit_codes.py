@@ -37,7 +37,7 @@ FAILURES = {
     "basis": Failure(352, "ERROR_BASIS", "A basis is unknown, or lacks an element."),
     "linear_dependence": Failure(353, "ERROR_LINEAR_DEPENDENCE", "The orbital basis is too nearly dependent."),
     "metal": Failure(354, "ERROR_METAL", "The mean field has no gap."),
-    "spin": Failure(355, "ERROR_SPIN_POLARISED", "The mean field is not closed-shell."),
+    "spin": Failure(355, "ERROR_SPIN_POLARISED", "The spin cannot be treated, or there are no spin-orbit terms."),
     "band_window": Failure(356, "ERROR_BAND_WINDOW", "More bands are asked for than exist."),
     "bad_input": Failure(357, "ERROR_BAD_INPUT", "CRYSTAL rejected its input."),
     "scf_not_converged": Failure(360, "ERROR_SCF_NOT_CONVERGED", "The SCF did not converge."),

@@ -252,6 +252,7 @@ def mean_field(
     from aiida_gbse.meanfield.sources import build_mean_field, read_mean_field_file
     from aiida_gbse.pipeline.own_inputs import is_in_place
     from aiida_gbse.pipeline.preflight import refuse_crystal_source
+    from aiida_gbse.pipeline.spin_orbit_sources import check_spin_orbit
     from aiida_gbse.runtime.hdf5 import read_header
     from aiida_gbse.settings import load_settings
 
@@ -267,6 +268,7 @@ def mean_field(
             raise SettingsError(
                 '--basis-level needs mean_field.source = "pyscf" and the automatic basis. Leave it out.'
             )
+        check_spin_orbit(settings)
         if overlap_cutoff and source.path:
             atoms = read_structure(source.structure, source.dimension) if source.structure else None
             built = read_mean_field_file(Path(source.path), source.single_basis, atoms, overlap_cutoff)

@@ -186,7 +186,8 @@ class ExcitonData(RetrievedFileData):
         return fitting_method(self.base.attributes.all)
 
     @property
-    def binding_energy_ev(self) -> float:
+    def binding_energy_ev(self) -> float | None:
+        """That of the first singlet, or else of the first bright level. It is None if no such level was computed."""
         return self.base.attributes.get("binding_energy_ev")
 
     @property
@@ -197,8 +198,13 @@ class ExcitonData(RetrievedFileData):
     def triplet_ev(self) -> list[float]:
         return self.base.attributes.get("triplet_ev")
 
+    @property
+    def exciton_ev(self) -> list[float]:
+        """The energies of all computed states, whatever their spin. A magnet, or a run with spinors, has only these."""
+        return self.base.attributes.get("exciton_ev", None) or sorted([*self.singlet_ev, *self.triplet_ev])
+
     def get_oscillator_strengths(self) -> np.ndarray:
-        """The oscillator strengths per cell, spin included, as [singlet, polarisation]."""
+        """The oscillator strengths per cell, spin included, as [singlet or else exciton, polarisation]."""
         with self.as_path() as path:
             return load_result(path)[0].oscillator_strength
 

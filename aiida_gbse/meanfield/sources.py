@@ -9,9 +9,11 @@ import h5py
 
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.bands.mean_field_file import load_mean_field
+from aiida_gbse.basis_names import without_absent_elements
 from aiida_gbse.errors import SettingsError
 from aiida_gbse.functional_names import is_of_misread_name
 from aiida_gbse.gaussians.basis import BasisSet
+from aiida_gbse.hashed_form import hashed_form
 from aiida_gbse.meanfield.crystal_files.keywords import ldremo_cutoff
 from aiida_gbse.meanfield.from_crystal.read import read_crystal_mean_field
 from aiida_gbse.meanfield.inputs.basis_sets import basis_text
@@ -61,6 +63,19 @@ def require_matching_pseudo(symbols: Iterable[str], settings: Settings) -> None:
             choose_species(symbol, scf.protocol, "", scf.basis_of(symbol), scf.pseudo)
 
 
+def starting_atoms(source: MeanFieldSettings, atoms: "Atoms") -> "Atoms | None":
+    """Return a structure that has moments of its own with those that its SCF starts from, the settings applied.
+
+    It is None if the settings alone tell the moments, or if no SCF is run.
+    """
+    if source.path or source.wavefunction or not atoms.get_initial_magnetic_moments().any():
+        return None
+    from aiida_gbse.meanfield.inputs.moments import with_moments
+
+    asked = without_absent_elements(hashed_form(source), atoms.get_chemical_symbols())
+    return with_moments(atoms, asked.get("magnetic_moments"))
+
+
 def build_mean_field(settings: MeanFieldSettings, scf: ScfInput, parallel: ParallelContext | None = None) -> MeanField:
     """The mean field that a settings file asks for."""
     structure = None
@@ -72,6 +87,8 @@ def build_mean_field(settings: MeanFieldSettings, scf: ScfInput, parallel: Paral
         from aiida_gbse.meanfield.scf.run import run_scf
 
         assert structure is not None
+        # The result is reused without the entries of other elements, so it must not remark on them.
+        scf = ScfInput(**without_absent_elements(hashed_form(scf), structure.get_chemical_symbols()))
         return run_scf(structure, scf, parallel=parallel)
 
     assert settings.path is not None

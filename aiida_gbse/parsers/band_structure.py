@@ -16,6 +16,11 @@ from aiida_gbse.units import BOHR_ANGSTROM
 
 # AiiDA wants three lattice vectors. The length of one that is not periodic has no effect.
 _VACUUM_ANGSTROM = 20.0
+_DOS_NAMES = {
+    "states_per_ev": ("dos", "states/eV"),
+    "states_below": ("integrated_dos", "states"),
+    "up_states_per_ev": ("dos_up", "states/eV"),
+}
 
 
 class BandStructureParser(ReportParser):
@@ -30,22 +35,28 @@ class BandStructureParser(ReportParser):
 
 
 def _bands_data(curves: BandCurves, occupied: int) -> orm.BandsData:
-    """Bands that are lost to linear dependence anywhere on the path are left out, as AiiDA's plots take no NaN."""
+    """Bands that are lost to linear dependence anywhere on the path are left out, as AiiDA's plots take no NaN.
+
+    The bands of a magnet, and spinors, hold one electron each. The array `spin` then has their ⟨σ⟩ along the axis.
+    """
     lattice_dx, dimension, path = curves.crystal.lattice_dx, curves.crystal.dimension, curves.path
     cell_xx = np.vstack([BOHR_ANGSTROM * lattice_dx, _VACUUM_ANGSTROM * np.eye(3)[dimension:]])
-    energy_pn = curves.energy_pn[:, ~np.isnan(curves.energy_pn).any(axis=0)]
+    energy_pn = curves.energy_pn[:, is_whole_n := ~np.isnan(curves.energy_pn).any(axis=0)]
     occupation_pn = np.zeros_like(energy_pn)
-    occupation_pn[:, :occupied] = SPIN_DEGENERACY
+    occupation_pn[:, :occupied] = SPIN_DEGENERACY if curves.spin_pn is None else 1
     node = orm.BandsData()
     node.set_cell(cell_xx, [axis < dimension for axis in range(3)])
     node.set_kpoints(np.pad(path.momentum_pd, ((0, 0), (0, 3 - dimension))))
     node.labels = [(p, "GAMMA" if label == "G" else label) for p, label in enumerate(path.labels) if label]
     node.set_bands(energy_pn, units="eV", occupations=occupation_pn)
+    if curves.spin_pn is not None:
+        node.set_array("spin", curves.spin_pn[:, is_whole_n])
     return node
 
 
 def _dos_data(curves: BandCurves) -> orm.XyData:
     node, columns = orm.XyData(), curves.density_of_states()
     node.set_x(columns.pop("energy_ev"), "energy", "eV")
-    node.set_y(list(columns.values()), ["dos", "integrated_dos"], ["states/eV", "states"])
+    names, units = zip(*(_DOS_NAMES[column] for column in columns), strict=True)
+    node.set_y(list(columns.values()), list(names), list(units))
     return node

@@ -16,6 +16,7 @@ from aiida_gbse.pipeline.preflight import refuse_crystal_source
 from aiida_gbse.pipeline.quasiparticle_sources import check_before_scf, check_with_mean_field
 from aiida_gbse.pipeline.result_folder import writing_results
 from aiida_gbse.pipeline.run import provide_mean_field, refuse_overwriting_inputs
+from aiida_gbse.pipeline.spin_orbit_sources import check_spin_orbit
 from aiida_gbse.runtime.atomic_files import atomic, clear_leftovers
 from aiida_gbse.runtime.parallel import ParallelContext
 from aiida_gbse.settings import Settings
@@ -37,17 +38,18 @@ def bands_files(folder: Path) -> list[Path]:
 
 
 def check_before_jobs(settings: Settings) -> None:
-    """Refuse quasiparticles that cannot be had, and a crystal that CRYSTAL would spend an SCF on in vain.
+    """Refuse corrections or a coupling that cannot be had, and a crystal that CRYSTAL would spend an SCF on in vain.
 
     The other sources refuse such a crystal as they start.
     """
     check_before_scf(settings)
+    check_spin_orbit(settings)
     if settings.quasiparticles and settings.mean_field and settings.mean_field.source == "file":
         check_with_mean_field(settings, build_mean_field(settings.mean_field, settings.scf_input()))
     if settings.mean_field is not None and settings.mean_field.source == "crystal":
         from aiida_gbse.meanfield.from_crystal.scf_inputs import planned_orbitals
 
-        if (orbitals := planned_orbitals(settings)) is not None:
+        if (orbitals := planned_orbitals(settings)) is not None and not orbitals[0].crystal.moments:
             refuse_odd_electrons(orbitals[0].crystal, orbitals[1])
 
 
@@ -73,7 +75,8 @@ def save_bands(source: Path, folder: Path, settings: Settings, mean_field_s: flo
     """Write bands.json, the stage's file, the tables and the plots into `folder`, and return what the first holds."""
     files = {key: folder / name for key, name in _FILES.items()}
     bands = BandStructure.load(source, label=settings.label)
-    used: Any = {"protocol": True, "mean_field": True, "excitons": {"scissor", "gap"}, "screening": True}
+    of_excitons = {"scissor", "gap", *("spin_orbit", "spin_axis") * settings.excitons.spin_orbit}
+    used: Any = {"protocol": True, "mean_field": True, "excitons": of_excitons, "screening": True}
     if settings.quasiparticles:
         used |= {"quasiparticles": True, "fitting": {"size"}}
     timings_s = {"mean_field": mean_field_s, **bands.header.summary["timings_s"]}

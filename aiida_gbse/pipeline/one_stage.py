@@ -11,6 +11,7 @@ from aiida_gbse.engine.registry import StageSpec, stage_inputs
 from aiida_gbse.errors import MissingFileError, SettingsError
 from aiida_gbse.pipeline.fit_choice import fit_problem, gaussian_inputs, summary_of_file
 from aiida_gbse.pipeline.own_inputs import refuse_overwriting
+from aiida_gbse.pipeline.spin_orbit_sources import require_terms_in_file
 from aiida_gbse.runtime.hdf5 import Header, read_header
 from aiida_gbse.runtime.parallel import ParallelContext
 from aiida_gbse.settings import IntegralsInput, QuasiparticleInput, ScreeningInput, Settings, load_settings, validate
@@ -81,6 +82,8 @@ def _from_settings(stage: StageSpec, path: Path, parents: Mapping[str, Path], na
     if "mean_field" in parents:
         # With an auxiliary basis, `auto` is the Gaussian fit, as it is for a mean field of unknown origin.
         settings = settings.for_mean_field({} if names_basis else summary_of_file(parents["mean_field"]))
+        if settings.excitons.spin_orbit:
+            require_terms_in_file(parents["mean_field"])
     inputs = stage_inputs(settings) | {"band_structure": settings.band_structure_input()}
     if stage.runs == "in converge":
         raise SettingsError(f"The {stage.name} takes only the JSON that its job writes. Use `aiida-gbse converge`.")

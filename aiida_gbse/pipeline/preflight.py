@@ -5,6 +5,7 @@ from typing import Any
 
 from aiida_gbse.bands.gaps import band_edges, refuse_odd_electrons, require_empty_band
 from aiida_gbse.bands.spin import occupied_bands
+from aiida_gbse.engine.quasiparticles.table_text import parse_table
 from aiida_gbse.engine.registry import stage_inputs
 from aiida_gbse.engine.resources.estimate import estimate, estimate_for_basis, require_fit
 from aiida_gbse.errors import OutOfMemoryError, SettingsError
@@ -12,6 +13,7 @@ from aiida_gbse.gaussians.basis import Basis, BasisSet
 from aiida_gbse.meanfield.inputs.basis_sets import load_basis
 from aiida_gbse.meanfield.sources import build_mean_field
 from aiida_gbse.pipeline.quasiparticle_sources import check_before_scf, check_with_mean_field
+from aiida_gbse.pipeline.spin_orbit_sources import check_spin_orbit, require_terms_in_plan
 from aiida_gbse.runtime.parallel import ParallelContext, single_threaded
 from aiida_gbse.runtime.progress import log
 from aiida_gbse.settings import Settings
@@ -38,6 +40,7 @@ def estimate_run(settings: Settings, parallel: ParallelContext) -> dict[str, Any
     check_before_scf(settings)
     if settings.mean_field.source == "pyscf":
         return _with_scf(settings, parallel)
+    check_spin_orbit(settings)
     if settings.mean_field.source == "crystal":
         from aiida_gbse.meanfield.from_crystal.scf_inputs import planned_orbitals
 
@@ -63,10 +66,13 @@ def fit_warnings(figures: dict[str, Any], parallel: ParallelContext) -> list[str
 
 
 def _before_scf(settings: Settings, basis: Basis, electrons: int, parallel: ParallelContext) -> dict[str, Any]:
-    refuse_odd_electrons(basis.crystal, electrons)
+    if not (is_magnet := bool(basis.crystal.moments)):
+        refuse_odd_electrons(basis.crystal, electrons)
+    elif table := settings.quasiparticle_table():
+        parse_table(table, is_magnet)
     require_empty_band(occupied_bands(electrons), basis.size)
     auxiliary = auxiliary_basis(settings.fitting.basis, basis.crystal.nuclei.symbols)
-    figures = estimate_for_basis(stage_inputs(settings), basis, electrons, parallel, auxiliary)
+    figures = estimate_for_basis(stage_inputs(settings), basis, electrons, parallel, auxiliary, is_magnet)
     return {"fitting_method": settings.fitting_method()} | figures
 
 
@@ -80,6 +86,8 @@ def _with_scf(settings: Settings, parallel: ParallelContext) -> dict[str, Any]:
     scf = settings.scf_input()
     with single_threaded():
         plan = ScfPlan.of(read_structure(settings.mean_field.structure, scf.dimension), scf)
+        if settings.excitons.spin_orbit:
+            require_terms_in_plan(plan)
         basis, own = likely_basis(plan), ScfCost.expected(plan).figures(parallel)
     for change in plan.changes:
         log.warning(change)

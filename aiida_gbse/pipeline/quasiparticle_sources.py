@@ -10,6 +10,7 @@ from typing import Any
 from ase.data import chemical_symbols
 
 from aiida_gbse.bands.mean_field import MeanField
+from aiida_gbse.bands.spin import SPINS
 from aiida_gbse.engine.quasiparticles.table import read_table
 from aiida_gbse.engine.quasiparticles.table_text import parse_table
 from aiida_gbse.errors import SettingsError
@@ -74,7 +75,8 @@ def check_with_mean_field(settings: Settings, mean_field: MeanField) -> None:
     if (asked := settings.quasiparticles) is None:
         return
     if asked.path is not None:
-        read_table(Path(asked.path), mean_field)
+        for name, spin in zip(SPINS, mean_field.spins, strict=False):
+            read_table(Path(asked.path), spin, name if mean_field.is_magnet else None)
     else:
         from aiida_gbse.engine.quasiparticles.stage import require_self_energy
 

@@ -173,4 +173,7 @@ def save_results(excitons: Path, folder: Path, settings: Settings, mean_field_s:
 
 def _as_lists(dispersion: Dispersion) -> dict[str, list]:
     names = {"momentum_pd": "momentum", "distance_p": "distance_per_angstrom"}
-    return {names.get(name, name): np.asarray(values).tolist() for name, values in asdict(dispersion).items()}
+    arrays = asdict(dispersion)
+    if not dispersion.exciton_ev.size:
+        del arrays["exciton_ev"]
+    return {names.get(name, name): np.asarray(values).tolist() for name, values in arrays.items()}

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from aiida_gbse.bands.mean_field_file import load_mean_field, save_mean_field
-from aiida_gbse.basis_names import for_elements
+from aiida_gbse.basis_names import without_absent_elements
 from aiida_gbse.engine.registry import STAGES, stage_inputs
 from aiida_gbse.engine.resources.estimate import require_room
 from aiida_gbse.formats import SCF_ALGORITHM, mean_field_algorithm
 from aiida_gbse.functional_names import is_of_misread_name
 from aiida_gbse.hashed_form import hashed_form
-from aiida_gbse.meanfield.sources import build_mean_field, require_matching_pseudo
+from aiida_gbse.meanfield.sources import build_mean_field, require_matching_pseudo, starting_atoms
 from aiida_gbse.pipeline.own_inputs import (
     files_of,
     is_in_place,
@@ -27,6 +27,7 @@ from aiida_gbse.pipeline.own_inputs import (
 from aiida_gbse.pipeline.preflight import auxiliary_basis, estimate_run, refuse_crystal_source
 from aiida_gbse.pipeline.quasiparticle_sources import check_before_scf
 from aiida_gbse.pipeline.result_folder import keep_mean_field, result_files, save_results, writing_results
+from aiida_gbse.pipeline.spin_orbit_sources import check_spin_orbit, require_terms_in_file
 from aiida_gbse.runtime import hdf5
 from aiida_gbse.runtime.atomic_files import atomic
 from aiida_gbse.runtime.parallel import ParallelContext
@@ -84,6 +85,8 @@ def provide_mean_field(settings: Settings, path: Path, parallel: ParallelContext
     require_shared_folder(path, parallel)
     seconds = parallel.on_root(lambda: _update_mean_field(settings, path, parallel, for_bse))
     require_same_file(path, parallel)
+    if settings.excitons.spin_orbit:
+        parallel.on_root(lambda: require_terms_in_file(path))
     return seconds
 
 
@@ -118,6 +121,7 @@ def _update_mean_field(settings: Settings, path: Path, parallel: ParallelContext
         estimate_run(settings, replace(parallel, comm=None))
     else:
         check_before_scf(settings)
+        check_spin_orbit(settings)
     path.parent.mkdir(parents=True, exist_ok=True)
     if of_another_scf:
         keep_mean_field(path, of_another_scf.identity)
@@ -134,11 +138,14 @@ def _update_mean_field(settings: Settings, path: Path, parallel: ParallelContext
 def _mean_field_inputs(settings: Settings) -> str:
     assert settings.mean_field is not None
     described = hashed_form(settings.mean_field)
-    if isinstance(described["basis"], dict):
+    if settings.mean_field.source == "pyscf":
         from aiida_gbse.meanfield.inputs.structure import read_structure
 
         atoms = read_structure(described["structure"], described["dimension"])
-        described["basis"] = for_elements(described["basis"], atoms.get_chemical_symbols())
+        described = without_absent_elements(described, atoms.get_chemical_symbols())
+        # They may come from a file beside the structure's, and earlier releases ignored them.
+        if (started := starting_atoms(settings.mean_field, atoms)) is not None:
+            described["magnetic_moments"] = started.get_initial_magnetic_moments().tolist()
     for key in FILE_KEYS:
         if isinstance(described.get(key), str) and Path(described[key]).is_file():
             with open(described[key], "rb") as file:

@@ -43,7 +43,7 @@ class BandsWorkChain(JobSequenceWorkChain, stages=_STAGES):
         crystal_code: CodeLike | None = None,
         properties_code: CodeLike | None = None,
     ) -> ProcessBuilder:
-        """As that of BseWorkChain. Of `excitons`, only `scissor` and `gap` have an effect."""
+        """As that of BseWorkChain. Of `excitons`, only `scissor`, `gap` and the keys of spin have an effect."""
         scf_code = "pyscf" if crystal_code is None else "crystal"
         settings = protocol_settings(protocol, overrides or {}, structure, mean_field, scf_code)
         codes = {"crystal": crystal_code, "properties": properties_code}

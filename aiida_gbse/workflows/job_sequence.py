@@ -25,6 +25,7 @@ from aiida_gbse.workflows.inputs.bse import scf_parameters
 from aiida_gbse.workflows.inputs.crystal import check_start
 from aiida_gbse.workflows.inputs.quasiparticles import check_quasiparticles
 from aiida_gbse.workflows.inputs.reuse import reuse_problem
+from aiida_gbse.workflows.inputs.spin_orbit import spin_orbit_problem
 from aiida_gbse.workflows.jobs import caching
 from aiida_gbse.workflows.jobs.cleaning import clean_below
 from aiida_gbse.workflows.jobs.limits import estimate_limits
@@ -83,6 +84,7 @@ class JobSequenceWorkChain(PatientWorkChain):
             options = {"required": is_required, "populate_defaults": is_required, "help": job.__doc__}
             spec.expose_inputs(job, namespace=name, exclude=excluded, namespace_options=options)
             spec.exit_code(statuses[name], f"ERROR_{name.upper()}_FAILED", "{message}")
+        spec.exit_code(405, "ERROR_NO_SPIN_ORBIT_TERMS", "{message}")
         # An earlier job may supply these.
         for name, port in (("properties", "wavefunction"), ("read", "file")):
             spec.inputs[name][port].required = False  # type: ignore[index]
@@ -108,6 +110,8 @@ class JobSequenceWorkChain(PatientWorkChain):
         self.ctx.is_trying_gred = self.ctx.gred_failed = self.ctx.has_counted_cells = False
         given = self.inputs.get("properties", {})
         self.ctx.scf_summary = given.get("summary")
+        if problem := spin_orbit_problem(self.inputs):
+            return self.exit_codes.ERROR_NO_SPIN_ORBIT_TERMS.format(message=problem)
         return self._take_crystal_dft(self.inputs.crystal_dft_files) if "crystal_dft_files" in self.inputs else None
 
     def has_jobs_left(self) -> bool:
@@ -130,7 +134,7 @@ class JobSequenceWorkChain(PatientWorkChain):
             # Only GRED.DAT has every digit of a basis or geometry that the WorkChain does not know.
             self.ctx.is_trying_gred = not (self._knows_basis_and_geometry() or self.ctx.gred_failed)
             inputs["form"] = orm.Str("gred" if self.ctx.is_trying_gred else "printed")
-        if name == "scf":
+        if name in ("scf", "crystal") and {"parameters", "structure"} <= inputs.keys():
             inputs["parameters"] = scf_parameters(inputs["parameters"], inputs["structure"])
         if name == "read" and "properties" in self.inputs:
             inputs["parameters"] = self._reading_parameters(inputs["parameters"].get_dict())

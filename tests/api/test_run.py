@@ -46,7 +46,7 @@ TABLES = {
 
 
 def h2():
-    return Atoms("H2", [(0, 0, 0), (0.8, 0, 0)], cell=[3.2, 0, 0], pbc=[True, False, False], magmoms=[1, -1])
+    return Atoms("H2", [(0, 0, 0), (0.8, 0, 0)], cell=[3.2, 0, 0], pbc=[True, False, False])
 
 
 def settings_of(source, **keywords):
@@ -84,8 +84,7 @@ def test_atoms_give_the_energies_the_files_and_the_warnings_of_the_command(from_
     assert json.loads((folder / "result.json").read_text()).keys() == record.keys()
     (extra,) = set(os.listdir(folder)) ^ set(os.listdir(tmp_path / "out"))
     assert result.settings["mean_field"]["structure"] == str(folder / extra)
-    assert [text for text in result.warnings if "magnetic moments were ignored" not in text] == record["warnings"]
-    assert len(result.warnings) == len(record["warnings"]) + 1
+    assert result.warnings == record["warnings"]
     assert [(str(one.message), one.filename) for one in caught] == [(text, __file__) for text in result.warnings]
 
 

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from aiida import orm
+from ase import Atoms
 from pydantic import BaseModel
 
-from aiida_gbse.basis_names import canonical_basis, for_elements
+from aiida_gbse.basis_names import without_absent_elements
 from aiida_gbse.calculations.mean_field import PyscfInput, ReadInput
 from aiida_gbse.data import BasisSetData, MeanFieldData
 from aiida_gbse.engine.registry import STAGES, stage_inputs
@@ -16,7 +17,7 @@ from aiida_gbse.errors import SettingsError
 from aiida_gbse.hashed_form import hashed_form
 from aiida_gbse.meanfield.crystal_files.keywords import ldremo_cutoff
 from aiida_gbse.meanfield.inputs.structure import assumptions, read_structure
-from aiida_gbse.meanfield.sources import require_matching_pseudo
+from aiida_gbse.meanfield.sources import require_matching_pseudo, starting_atoms
 from aiida_gbse.pipeline.fit_choice import summary_of_file, with_fit_chosen
 from aiida_gbse.pipeline.quasiparticle_sources import check_before_scf, refuse_crystal_summary
 from aiida_gbse.settings import Settings, validate
@@ -80,7 +81,9 @@ def bse_inputs(
 
     assumed: tuple[str, ...] = ()
     if structure is None and mean_field is None:
-        structure, mean_field, assumed = _nodes_from_files(settings)
+        atoms, mean_field, settings = _from_files(settings)
+        if atoms is not None:
+            structure, assumed = orm.StructureData(ase=atoms), assumptions(atoms)
         settings = with_fit_chosen(settings)
     elif mean_field is not None:
         settings = settings.for_mean_field(_summary(mean_field))
@@ -120,10 +123,9 @@ def bse_inputs(
 
 
 def scf_parameters(given: orm.Dict, structure: orm.StructureData) -> orm.Dict:
-    """The parameters of the SCF's job. A basis by element keeps only this structure's, so the cache sees no others."""
-    if not isinstance(table := given.get("basis"), dict):
-        return given
-    return orm.Dict(given.get_dict() | {"basis": for_elements(canonical_basis(table), structure.get_symbols_set())})
+    """The parameters of an SCF's job. A table by element keeps only this structure's, so the cache sees no others."""
+    own = without_absent_elements(given.get_dict(), structure.get_symbols_set())
+    return given if own == given.get_dict() else orm.Dict(own)
 
 
 def _summary(mean_field: MeanFieldData | orm.SinglefileData) -> Mapping[str, Any]:
@@ -148,19 +150,17 @@ def _loaded(code: CodeLike) -> orm.AbstractCode:
     return orm.load_code(code) if isinstance(code, str) else code
 
 
-def _nodes_from_files(
-    settings: Settings,
-) -> tuple[orm.StructureData | None, orm.SinglefileData | None, tuple[str, ...]]:
-    """The structure and the mean-field file, and what was assumed in reading the first."""
+def _from_files(settings: Settings) -> tuple[Atoms | None, orm.SinglefileData | None, Settings]:
+    """The structure, the mean-field file, and the settings with the structure's moments, as its node holds none."""
     source = settings.mean_field
     if source is None:
         raise SettingsError("The settings have no [mean_field] table. Add it, with a `source`.")
     atoms = read_structure(Path(source.structure), source.dimension) if source.structure else None
-    return (
-        None if atoms is None else orm.StructureData(ase=atoms),
-        None if source.path is None else orm.SinglefileData(Path(source.path).resolve()),
-        () if atoms is None else assumptions(atoms),
-    )
+    if atoms is not None and (started := starting_atoms(source, atoms)) is not None:
+        atoms, moments = started, tuple(started.get_initial_magnetic_moments().tolist())
+        source = source.model_copy(update={"magnetic_moments": moments if any(moments) else None})
+    file = None if source.path is None else orm.SinglefileData(Path(source.path).resolve())
+    return atoms, file, settings.model_copy(update={"mean_field": source})
 
 
 def _overlap_cutoff(settings: Settings) -> float:

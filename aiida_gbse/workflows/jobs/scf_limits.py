@@ -1,12 +1,15 @@
 """The memory and wall time that the built-in SCF asks of a queue."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from aiida_gbse.calculations.job_resources import job_shape
 from aiida_gbse.calculations.mean_field import PyscfInput
 from aiida_gbse.runtime.parallel import ParallelContext, single_threaded
 from aiida_gbse.workflows.jobs.limits import LONGEST_S, WALLTIME, computer_of, limits_of, room_per_machine, wants_limits
+
+if TYPE_CHECKING:
+    from aiida_gbse.meanfield.scf.plan import ScfPlan
 
 # The basis may be mended into a larger one than the estimate takes.
 _MEMORY_MARGIN = 1.5
@@ -14,19 +17,25 @@ _MEMORY_MARGIN = 1.5
 MOST_ATOMS = 16
 
 
-def estimate_scf_limits(job: Mapping[str, Any]) -> dict[str, int]:
-    """The limits for a PyscfCalculation with these inputs. Those that are left out are the queue's own."""
-    if not wants_limits(job) or len(job["structure"].sites) > MOST_ATOMS:
-        return {}
-    # These import PySCF, which no other step of a WorkChain needs.
-    from aiida_gbse.meanfield.scf.cost import ScfCost
+def scf_plan(job: Mapping[str, Any]) -> "ScfPlan":
+    """Return the plan of a PyscfCalculation with these inputs."""
+    # This imports PySCF, which no other step of a WorkChain needs.
     from aiida_gbse.meanfield.scf.plan import ScfPlan
 
     settings, basis = PyscfInput(**job["parameters"].get_dict()), job["basis"].get_shells() if "basis" in job else None
     with single_threaded():
-        plan = ScfPlan.of(job["structure"].get_ase(), settings, basis)
-        if plan.system.functional.fock:
-            return {}  # The estimate leaves out Fock exchange, which is most of a hybrid's cost.
+        return ScfPlan.of(job["structure"].get_ase(), settings, basis)
+
+
+def estimate_scf_limits(job: Mapping[str, Any]) -> dict[str, int]:
+    """The limits for a PyscfCalculation with these inputs. Those that are left out are the queue's own."""
+    if not wants_limits(job) or len(job["structure"].sites) > MOST_ATOMS:
+        return {}
+    from aiida_gbse.meanfield.scf.cost import ScfCost
+
+    if (plan := scf_plan(job)).system.functional.fock:
+        return {}  # The estimate leaves out Fock exchange, which is most of a hybrid's cost.
+    with single_threaded():
         cost = ScfCost.expected(plan)
     shape = job_shape(job["code"], computer_of(job), job["metadata"]["options"])
     # A code that always starts MPI runs the SCF on one rank, which has only its share of the machine.
