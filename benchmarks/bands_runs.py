@@ -29,16 +29,16 @@ def hbn() -> Atoms:
     return read(Path(__file__).parents[1] / "examples" / "hbn.extxyz")
 
 
-def c2db_sheets() -> dict[str, tuple[Atoms, dict[str, Any]]]:
-    """Each sheet's structure and its published values."""
-    entries = json.loads((SHARED / "benchmark" / "sheets.json").read_text())
+def c2db_sheets(kind: str = "sheets") -> dict[str, tuple[Atoms, dict[str, Any]]]:
+    """Each sheet's structure and its published values. `kind` is "sheets" or "magnets"."""
+    entries = json.loads((SHARED / "benchmark" / f"{kind}.json").read_text())
     return {
         one["name"]: (Atoms(one["symbols"], one["positions"], cell=[*one["cell"], [0, 0, 0]], pbc=[1, 1, 0]), one)
         for one in entries
     }
 
 
-def bands(name: str, atoms: Atoms, protocol: str, **mean_field: Any) -> dict[str, Any]:
+def bands(name: str, atoms: Atoms, protocol: str, screened: bool = True, **mean_field: Any) -> dict[str, Any]:
     """What `gbse bands` reports, with `cpu_s` and `peak_gb` on one thread; or only `failed`.
 
     A run that has finished is read from build/benchmarks. Delete its folder there to repeat it.
@@ -51,6 +51,7 @@ def bands(name: str, atoms: Atoms, protocol: str, **mean_field: Any) -> dict[str
             folder / "gbse.toml",
             protocol,
             mean_field={"source": "pyscf", "structure": "structure.extxyz", **mean_field},
+            **({} if screened else {"screening": {"model": "none"}}),
         )
         try:
             run = gbse("bands", settings, "-o", folder, threads=1)

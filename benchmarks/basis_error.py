@@ -66,11 +66,11 @@ for name in sys.argv[1:] or crystals:
         system = large_system(plan)
         k_points, model = ScfKPoints(system, plan.mesh, ONE_CORE, 2e9), system.model
         potential = ScfLoop(60).converge(k_points, system.functional, model.atomic_density(), tolerance=5e-5).potential
-        edge, dimension = k_points.occupied, model.nuclei.dimension
+        edge, dimension = model.electrons // 2, model.nuclei.dimension
         k_kd = irreducible_wedge(KGrid((DENSE_GRID[dimension],) * dimension), model.grid.operations)[0]
-        fock_kMN = system.fock(k_kd, potential.whole, ONE_CORE)
+        fock_kMN = system.fock(k_kd, potential, ONE_CORE)[0]
     large_kn = diagonalise(fock_kMN, system.overlap(k_kd), system.overlap_cutoff)[0][:, : edge + 4]
-    near_kn = near_gap(large_kn, edge) & (large_kn < (np.inf if dimension == 3 else -LEAST_BINDING))
+    near_kn = near_gap(large_kn[None], [edge])[0] & (large_kn < (np.inf if dimension == 3 else -LEAST_BINDING))
     for basis in ("DZVP-MOLOPT-SR-GTH", None):
         mean_field = run_scf(crystals[name], ScfInput(protocol="fast", basis=basis), parallel=ONE_CORE)
         own_kn = solve_bands(mean_field, k_kd).energy_kn[:, : edge + 4]

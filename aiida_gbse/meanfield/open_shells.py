@@ -47,6 +47,11 @@ class _Series:
     def name(self) -> str:
         return f"{self.n}{'spdf'[self.l]}"
 
+    def unpaired(self, symbol: str) -> int:
+        """The unpaired electrons of a usual ion of this element, by Hund's rule."""
+        electrons = ELEMENTS.index(symbol) - self.numbers.start + 1 + (self.n == 5)
+        return min(electrons, 4 * self.l + 2 - electrons)
+
 
 _SERIES = (
     _Series(range(21, 30), 3, 2, 0.9),
@@ -75,7 +80,10 @@ class SpinSigns:
 
 
 def with_closed_shell_checked(mean_field: MeanField) -> MeanField:
-    """The mean field, with a warning if the crystal is probably magnetic. Raises MetalError if it has no gap."""
+    """The mean field, with a warning if a closed shell is probably magnetic. Raises MetalError if it has no gap."""
+    if mean_field.is_magnet:
+        refuse_metal(mean_field)
+        return mean_field
     try:
         refuse_metal(mean_field)
     except MetalError as error:
@@ -86,7 +94,7 @@ def with_closed_shell_checked(mean_field: MeanField) -> MeanField:
     warning = (
         f"{mean_field.crystal.formula} is probably magnetic: the partly filled {_shell_names(suspects)} was treated as "
         "closed, though Hund's rule is likely to leave its spins unpaired. If so, these bands and excitons are not "
-        "those of its ground state. Check with a spin-polarised SCF; only closed shells are supported here."
+        f"those of its ground state. Check with a spin-polarised SCF. {_remedy(suspects)}"
     )
     return replace(mean_field, warnings=(*mean_field.warnings, warning))
 
@@ -99,8 +107,21 @@ def magnetic_hint(symbols: Iterable[str]) -> str:
         return ""
     return (
         f" It is probably magnetic if the {_shell_names(suspects)} is partly filled: such a crystal may have a gap "
-        "only with spin polarisation, which is not supported."
+        f"only with spin polarisation. {_remedy(suspects)}"
     )
+
+
+def open_l(symbol: str) -> int | None:
+    """The l of the d or f shell that this element's series fills, or None for a main-group element."""
+    return _SERIES_OF[symbol].l if symbol in _SERIES_OF else None
+
+
+def shell_overlaps(shells: Basis, basis: Basis, decay: float = 30.0) -> tuple[np.ndarray, np.ndarray]:
+    """The cells [R, d], and ⟨χ_m in cell 0 | M in cell R⟩ as [R, m, M], down to about e^−decay."""
+    cells_Rd = cells_within_cutoff(basis, basis.smallest_exponent_s.min() / 2, decay)
+    home, images = Cluster.of(shells), Cluster.of(basis, cells_Rd)
+    block = (home + images).integrals("int1e_ovlp", (0, len(home), len(home), len(home) + len(images)))
+    return cells_Rd, np.ascontiguousarray(block.reshape(shells.size, len(cells_Rd), basis.size).swapaxes(0, 1))
 
 
 def spin_signs(mean_field: MeanField) -> dict[str, SpinSigns]:
@@ -112,7 +133,7 @@ def spin_signs(mean_field: MeanField) -> dict[str, SpinSigns]:
     shape_d = np.ceil(_SUPERCELL_BOHR / np.linalg.norm(crystal.lattice_dx, axis=1)).astype(int)
     bands = solve_bands(mean_field, KGrid(tuple(shape_d)).k_kd)
     shells = Basis(crystal, tuple(_free_shell(crystal.symbols[atom]) for atom in atoms), np.array(atoms))
-    projection_kmn = _overlap(shells, mean_field.basis, bands.k_kd) @ bands.c_kMn
+    projection_kmn = bloch_sum(bands.k_kd, *shell_overlaps(shells, mean_field.basis, decay=8.0)) @ bands.c_kMn
 
     weights: dict[str, list[np.ndarray]] = {}
     contrast: dict[str, float] = {}
@@ -146,12 +167,9 @@ def _density(projection_kmn: np.ndarray) -> np.ndarray:
     return np.einsum("kmn,kln->ml", projection_kmn, projection_kmn.conj()).real / len(projection_kmn)
 
 
-def _overlap(shells: Basis, basis: Basis, k_kd: np.ndarray) -> np.ndarray:
-    """Σ_R e^{ik·R} ⟨χ_m in cell 0 | M in cell R⟩ as [k, m, M]."""
-    cells_Rd = cells_within_cutoff(basis, basis.smallest_exponent_s.min() / 2, decay=8.0)
-    home, images = Cluster.of(shells), Cluster.of(basis, cells_Rd)
-    block = (home + images).integrals("int1e_ovlp", (0, len(home), len(home), len(home) + len(images)))
-    return bloch_sum(k_kd, cells_Rd, block.reshape(shells.size, len(cells_Rd), basis.size).swapaxes(0, 1))
+def _remedy(symbols: Iterable[str]) -> str:
+    moments = ", ".join(f"{symbol} = {_SERIES_OF[symbol].unpaired(symbol)}" for symbol in symbols)
+    return f"To start one, set mean_field.magnetic_moments = {{ {moments} }}, or a list by atom for an antiferromagnet."
 
 
 @cache

@@ -1,1 +1,1 @@
-"""The built-in SCF, on PySCF's integrals."""
+"""The built-in SCF. The index z of an array is the spin: up and down for a magnet, and one entry for a closed shell."""

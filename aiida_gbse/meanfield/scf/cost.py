@@ -14,7 +14,6 @@ from aiida_gbse.bands.spin import occupied_bands
 from aiida_gbse.engine.resources.estimate import SCF_MEMORY_REMEDY
 from aiida_gbse.errors import OutOfMemoryError
 from aiida_gbse.gaussians.basis import Basis
-from aiida_gbse.gaussians.libcint import cells_within_cutoff
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.meanfield.scf.basis_check.candidates import Addition, extended
 from aiida_gbse.meanfield.scf.basis_check.check import GUARDS, special_points
@@ -41,6 +40,8 @@ _RATE, _SPHERE_SECONDS = 1e10, 0.06
 _ON_DENSITY_WAVE = 4000
 # The usual numbers of cycles, and of products with H in each cycle or in the check.
 _CYCLES, _PRODUCTS_IN_CYCLE, _PRODUCTS_IN_CHECK = 9, 5, 12
+# A magnet takes so many times as many cycles.
+_MAGNET_CYCLES = 1.4
 
 
 @dataclass(frozen=True)
@@ -64,50 +65,53 @@ class ScfCost:
         model, grid, size = plan.system.model, plan.system.model.grid, basis.size
         operations, points = list(grid.operations), grid.points
         density_waves = grid.volume * grid.limit**3 / (6 * pi**2)
-        waves, occupied = ORBITAL_SHARE**3 * density_waves, occupied_bands(model.electrons)
+        waves, spins = ORBITAL_SHARE**3 * density_waves, model.spins
+        # Of one spin, on average.
+        occupied = occupied_bands(model.electrons + model.is_magnet)
+        cycles = spins * _CYCLES * (_MAGNET_CYCLES if model.is_magnet else 1)
         k_kd = irreducible_wedge(plan.mesh, operations)[0]
         k_points, checked = len(k_kd), len(special_points(model.nuclei, operations)) + 2
         # Only a hybrid has cycles in the mended basis.
         first = plan.system.basis.size
         cycled = size if plan.system.functional.fock else first
-        dense = len(irreducible_wedge(KGrid(tuple(alias_free_mesh(basis))), operations)[0])
-        cells = len(cells_within_cutoff(basis, basis.smallest_exponent_s.min() / 2))
+        dense = len(irreducible_wedge(KGrid(tuple(alias_free_mesh(basis, plan.system.spread))), operations)[0])
+        cells = len(replace(plan.system, basis=basis).cells_Rd)
         smooth, hardest = (sum(len(getattr(one, name)) for one in model.sphere_a) for name in ("smooth", "hardest"))
         tables, projectors = (
             sum(len(one.smooth) + len(one.hardest) for one in model.spheres.values()),
-            plan.system.projectors.gaussians.size,
+            plan.system.projectors.gaussians.size + sum(model.size_a[len(model.sphere_a) :]),
         )
         bands, everything = occupied + 2 + GUARDS, first + sum(one.size for one in offered)
         is_shortlisted = everything - first > MOST_TRIED
         tried = (1 + LISTED_SHARE) * first if is_shortlisted else everything
 
-        density = 16 * density_waves + 4 * sum(sphere.size**2 for sphere in model.sphere_a)
+        density = spins * (16 * density_waves + 4 * sum(functions**2 for functions in model.size_a))
         always = (
             _INTERPRETER_BYTES + _BYTES_PER_ELEMENT * len(model.spheres) + (500 + 4 * len(operations)) * density_waves
         )
         always += 16 * cells * size**2
-        cycling = 4.5 * HISTORY * density + 200 * points
-        cycling += k_points * (96 * cycled**2 + 8 * (occupied + EMPTY_BANDS) * waves)
+        cycling = 4.5 * HISTORY * density + 200 * spins * points
+        cycling += spins * k_points * (96 * cycled**2 + 8 * (occupied + EMPTY_BANDS) * waves)
         hamiltonian = (4.5 * tables + 8 * projectors + 32 * len(model.sphere_a) + 100) * waves + 32 * hardest**2
         making_orbitals = 16 * (tables + size) + 32 * min(size, STATES_AT_A_TIME)
         in_gaussians = (max(40 * cycled, making_orbitals) + 500) * waves + 64 * points
         in_waves = hamiltonian + (8 * (2 * LARGEST_SUBSPACE + 9) * bands + 4 * tables + 500) * waves
         mending = max(16 * tried, 8 * tried + 56 * ORBITALS_AT_A_TIME) * waves
         mending = hamiltonian + 500 * waves + max(mending, 48 * everything**2)
-        choosing = checked * (64 * tried**2 + 24 * everything**2 * is_shortlisted) * bool(offered)
-        shared = always + max(cycling, 72 * cells * size**2, choosing)
-        per_thread = max(in_gaussians + 96 * K_AT_A_TIME * size**2, in_waves, mending * bool(offered))
+        choosing = checked * (32 * (1 + spins) * tried**2 + 24 * everything**2 * is_shortlisted) * bool(offered)
+        shared = always + max(cycling, 72 * spins * cells * size**2, choosing)
+        per_thread = max(in_gaussians + 96 * spins * K_AT_A_TIME * size**2, in_waves, mending * bool(offered))
 
         transforms, share = 2 * 5 * points * log2(points), _layered_share(model)
         product = transforms + (share * (2 * smooth + 4 * hardest) + 4 * projectors + 50 * bands) * waves
         orbital = transforms + (share * smooth + 2 * size) * waves
         # Real states cost half.
         in_cycle = k_points - np.count_nonzero((2 * k_kd % 1 == 0).all(axis=1)) / 2
-        counted = in_cycle * _CYCLES * (cycled * orbital / 2 + _PRODUCTS_IN_CYCLE * (occupied + EMPTY_BANDS) * product)
-        counted += 0.75 * checked * (_PRODUCTS_IN_CHECK * bands + tried * bool(offered)) * product
-        counted += (1.5 * dense + 2 * checked) * size * orbital
-        counted += 2 * _CYCLES * _ON_DENSITY_WAVE * density_waves * len(model.sphere_a)
-        seconds = counted / _RATE + 2 * _CYCLES * _SPHERE_SECONDS * len(model.sphere_a)
+        counted = in_cycle * cycles * (cycled * orbital / 2 + _PRODUCTS_IN_CYCLE * (occupied + EMPTY_BANDS) * product)
+        counted += 0.75 * spins * checked * (_PRODUCTS_IN_CHECK * bands + tried * bool(offered)) * product
+        counted += (1.5 * dense + 2 * checked) * (1 + spins) / 2 * size * orbital
+        counted += 2 * cycles * _ON_DENSITY_WAVE * density_waves * len(model.sphere_a)
+        seconds = counted / _RATE + 2 * cycles * _SPHERE_SECONDS * len(model.sphere_a)
         worth_keeping = k_points * max(hamiltonian, 8 * cycled * (waves + smooth))
         return cls(shared, per_thread, worth_keeping, max(0, choosing - cycling), float(seconds))
 

@@ -8,8 +8,11 @@ The next input comes from Pulay's mixing (Chem. Phys. Lett. 73, 393 (1980)): Σ_
 ρ_out − ρ_in, and the a_j sum to one and minimise |Σ_j a_j Δ_j|. The norm weighs a wave by 4π/G², as the Hartree energy
 does. A hybrid's exchange matrices are mixed along with the density.
 
-The equations are those of PySCF's KRKS. That class evaluates every orbital's lattice sum again in each cycle, at each k
-of the grid; here the orbitals are made once, at the irreducible k.
+A magnet's bands are smeared at first, for as long as they have hardly any gap. Its flat d or f bands would otherwise
+fill and empty by turns.
+
+The equations are those of PySCF's KRKS and KUKS. Those evaluate every orbital's lattice sum again in each cycle, at
+each k of the grid; here the orbitals are made once, at the irreducible k.
 """
 
 import logging
@@ -18,11 +21,10 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.special import erfc
 
 from aiida_gbse.bands.bloch import DROPPED_ENERGY, canonical_orthogonalisation
 from aiida_gbse.bands.gaps import SMALLEST_GAP
-from aiida_gbse.bands.spin import SPIN_DEGENERACY, occupied_bands
+from aiida_gbse.bands.spin import occupied_bands
 from aiida_gbse.errors import LinearDependenceError, MetalError, ScfConvergenceError
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.meanfield.open_shells import magnetic_hint
@@ -30,6 +32,8 @@ from aiida_gbse.meanfield.scf.functional import Functional
 from aiida_gbse.meanfield.scf.kohn_sham import KohnSham
 from aiida_gbse.meanfield.scf.plane_waves import PlaneWaves, States
 from aiida_gbse.meanfield.scf.potential import DensityModel, Potential
+from aiida_gbse.meanfield.scf.spin.fillings import Fillings
+from aiida_gbse.meanfield.scf.spin.moments import MomentsVanished
 from aiida_gbse.runtime.parallel import ParallelContext, chunked
 from aiida_gbse.symmetry.irreducible_k import irreducible_wedge
 from aiida_gbse.units import HARTREE_EV
@@ -39,25 +43,31 @@ _log = logging.getLogger("aiida_gbse")
 CONVERGED, ROUGHLY_CONVERGED = 2e-6, 5e-4
 """Limits on the residual's norm, √((Δρ | v | Δρ) / electrons), which is about the error of a level in hartree."""
 MAX_CYCLES, HISTORY = 60, 12
-_SMEARING = 0.02 / HARTREE_EV
-"""Keeps a metal's cycles steady until it can be recognised, and is far too narrow to smear across a usable gap."""
 _MIXING, _FIRST_RESIDUAL = 0.6, 1e-2
+# A magnet's first smearing, and the residual below which it ends.
+_SMEARING, _SETTLED = 0.3 / HARTREE_EV, 5e-3
+# A cell with fewer unpaired electrons is a closed shell.
+_LEAST_UNPAIRED = 0.05
+_MAGNET_HINT = (
+    " The SCF keeps the symmetry of the atoms and their starting moments, so atoms with equal moments stay alike, and "
+    "degenerate orbitals stay equally filled. A gap may need another order in mean_field.magnetic_moments, perhaps in "
+    "a larger cell, a distorted structure, mean_field.hubbard_u or a hybrid functional."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The bands at the irreducible k in one local potential, their fillings from 0 to 2, and their density [s].
+    """The bands at the irreducible k in one potential, their fillings, and their density [s].
 
-    All is in atomic units. `gap` is the indirect gap over these k. A solution in plane waves has an empty `c_kMn`.
+    All is in atomic units. A solution in plane waves has an empty `c_zkMn`.
     """
 
     k_kd: np.ndarray
     potential: Potential
-    energy_kn: np.ndarray
-    c_kMn: np.ndarray
-    filling_kn: np.ndarray
+    energy_zkn: np.ndarray
+    c_zkMn: np.ndarray
+    fillings: Fillings
     density_s: np.ndarray
-    gap: float
 
 
 class BandSolver(Protocol):
@@ -66,7 +76,13 @@ class BandSolver(Protocol):
     model: DensityModel
     weight_k: np.ndarray
 
-    def solve(self, potential: Potential, exchange_knn: np.ndarray | float = 0.0, residual: float = 0.0) -> Solution:
+    def solve(
+        self,
+        potential: Potential,
+        exchange_zknn: np.ndarray | float = 0.0,
+        residual: float = 0.0,
+        smearing: float = 0.0,
+    ) -> Solution:
         """The bands and the density. `residual` is that of the last cycle, and tells how exact they need to be."""
 
 
@@ -78,8 +94,7 @@ class ScfKPoints:
     """
 
     def __init__(self, system: KohnSham, kgrid: KGrid, parallel: ParallelContext, spare: float) -> None:
-        self.system, self.parallel, self.occupied = system, parallel, occupied_bands(system.model.electrons)
-        self.model = system.model
+        self.system, self.parallel, self.model = system, parallel, system.model
         self.k_kd, self.weight_k = irreducible_wedge(kgrid, system.model.grid.operations)
         overlap_kMN = system.overlap(self.k_kd)
         x_kMn, eigenvalue_kn, dropped_k = canonical_orthogonalisation(overlap_kMN, system.overlap_cutoff)
@@ -87,14 +102,11 @@ class ScfKPoints:
         is_real_k = (2 * self.k_kd == np.rint(2 * self.k_kd)).all(axis=1)
         x_kMn[is_real_k] = canonical_orthogonalisation(overlap_kMN[is_real_k].real, system.overlap_cutoff)[0]
         self.x_kMn = [x_Mn[:, dropped:] for x_Mn, dropped in zip(x_kMn, dropped_k, strict=True)]
-        if system.basis.size - dropped_k.max() <= self.occupied:
-            raise LinearDependenceError(
-                f"The basis leaves no empty band above the {self.occupied} filled. Use a larger one."
-            )
+        self._require_empty_band(occupied_bands(self.model.electrons + self.model.is_magnet))
         self.least_overlap = float(eigenvalue_kn[np.arange(len(dropped_k)), dropped_k].min())
         self._fixed_knn = self.orthonormal(system.kinetic_and_projectors(self.k_kd))
         waves = len(PlaneWaves(system.model, self.k_kd[0]).q_Gx)
-        each = 8 * (system.basis.size + 3) * (waves + sum(sphere.size for sphere in system.model.sphere_a))
+        each = 8 * (system.basis.size + 3) * (waves + sum(self.model.size_a))
         self._stored = parallel.map(self._made_orbitals, range(int(min(len(self.k_kd), max(spare, 0) / each))))
 
     def orthonormal(self, matrix_kMN: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
@@ -104,26 +116,40 @@ class ScfKPoints:
             matrix_nn[: x_Mn.shape[1], : x_Mn.shape[1]] = x_Mn.conj().T @ matrix_MN @ x_Mn
         return matrix_knn
 
-    def solve(self, potential: Potential, exchange_knn: np.ndarray | float = 0.0, residual: float = 0.0) -> Solution:
-        """The bands and the density in a local potential, less a hybrid's orthonormalised K[k, n, n]."""
-        rest_knn = self._fixed_knn - exchange_knn
-        energy_kn, u_knn = np.full(rest_knn.shape[:2], DROPPED_ENERGY), np.zeros_like(rest_knn)
-        c_kMn = np.zeros_like(rest_knn)
+    def solve(
+        self,
+        potential: Potential,
+        exchange_zknn: np.ndarray | float = 0.0,
+        residual: float = 0.0,
+        smearing: float = 0.0,
+    ) -> Solution:
+        """The bands and the density in a potential, less a hybrid's orthonormalised K[z, k, n, n]."""
+        rest_zknn = np.broadcast_to(self._fixed_knn - exchange_zknn, (self.model.spins, *self._fixed_knn.shape))
+        energy_zkn = np.full(rest_zknn.shape[:3], DROPPED_ENERGY)
+        u_zknn, c_zkMn = np.zeros(rest_zknn.shape, complex), np.zeros(rest_zknn.shape, complex)
 
         def diagonalise(k: int) -> None:
             n, (waves, orbitals) = self.x_kMn[k].shape[1], self._orbitals(k)
-            fock_nn = rest_knn[k, :n, :n] + waves.matrices(orbitals, [potential.whole])[0]
-            energy_kn[k, :n], u_knn[k, :n, :n] = np.linalg.eigh(fock_nn)
-            c_kMn[k] = self.x_kMn[k] @ u_knn[k, :n]
+            fock_znn = rest_zknn[:, k, :n, :n] + waves.matrices(orbitals, potential.whole_z)
+            energy_zkn[:, k, :n], u_zknn[:, k, :n, :n] = np.linalg.eigh(fock_znn)
+            c_zkMn[:, k] = self.x_kMn[k] @ u_zknn[:, k, :n]
 
-        def filled_states(k: int, share_n: np.ndarray) -> tuple[PlaneWaves, States]:
+        def filled_states(k: int, share_zn: list[np.ndarray]) -> tuple[PlaneWaves, list[States]]:
             waves, orbitals = self._orbitals(k)
-            return waves, orbitals.combined(u_knn[k, : self.x_kMn[k].shape[1], : len(share_n)] * share_n)
+            by_spin = zip(u_zknn[:, k, : self.x_kMn[k].shape[1]], share_zn, strict=True)
+            return waves, [orbitals.combined(u_nn[:, : len(share_n)] * share_n) for u_nn, share_n in by_spin]
 
         self.parallel.map(diagonalise, range(len(self.k_kd)))
-        gap, filling_kn = fillings(energy_kn, self.weight_k, self.occupied)
-        density_s = summed_density(self, filling_kn, filled_states, self.parallel)
-        return Solution(self.k_kd, potential, energy_kn, c_kMn, filling_kn, density_s, gap)
+        fillings = Fillings.of(energy_zkn, self.weight_k, self.model.electrons, smearing)
+        self._require_empty_band(max(fillings.occupied_z))
+        density_s = summed_density(self, fillings, filled_states, self.parallel)
+        return Solution(self.k_kd, potential, energy_zkn, c_zkMn, fillings, density_s)
+
+    def _require_empty_band(self, occupied: int) -> None:
+        if min(x_Mn.shape[1] for x_Mn in self.x_kMn) <= occupied:
+            raise LinearDependenceError(
+                f"The basis leaves no empty band above the {occupied} filled. Use a larger one."
+            )
 
     def _made_orbitals(self, k: int) -> tuple[PlaneWaves, States]:
         waves = PlaneWaves(self.system.model, self.k_kd[k])
@@ -133,39 +159,33 @@ class ScfKPoints:
         return self._stored[k] if k < len(self._stored) else self._made_orbitals(k)
 
 
-def fillings(energy_kn: np.ndarray, weight_k: np.ndarray, occupied: int) -> tuple[float, np.ndarray]:
-    """The gap, and f[k, n]: whole bands if there is a gap, and else Gaussian smearing about the Fermi level."""
-    gap = float(energy_kn[:, occupied].min() - energy_kn[:, occupied - 1].max())
-    if gap > SMALLEST_GAP:
-        filling_n = np.where(np.arange(energy_kn.shape[1]) < occupied, float(SPIN_DEGENERACY), 0.0)
-        return gap, np.broadcast_to(filling_n, energy_kn.shape)
-    low, high = energy_kn.min(), energy_kn[energy_kn < DROPPED_ENERGY].max()
-    for _ in range(60):
-        level = (low + high) / 2
-        filling_kn = SPIN_DEGENERACY / 2 * erfc((energy_kn - level) / _SMEARING)
-        too_few = weight_k @ filling_kn.sum(axis=1) < SPIN_DEGENERACY * occupied
-        low, high = (level, high) if too_few else (low, level)
-    return gap, filling_kn
-
-
 def summed_density(
     solver: BandSolver,
-    filling_kn: np.ndarray,
-    filled_states: Callable[[int, np.ndarray], tuple[PlaneWaves, States]],
+    fillings: Fillings,
+    filled_states: Callable[[int, list[np.ndarray]], tuple[PlaneWaves, list[States]]],
     parallel: ParallelContext,
 ) -> np.ndarray:
-    """The density [s]. `filled_states` takes a k's number and factors [n] to its lowest states times those factors."""
+    """The density [s].
 
-    def at(k: int) -> list[np.ndarray]:
-        waves, states = filled_states(k, np.sqrt(solver.weight_k[k] * filling_kn[k, filling_kn[k] > 1e-10]))
-        in_spheres = [(own_nj.conj().T @ own_nj).real.astype(float) for own_nj in states.sphere_anj]
-        return [waves.density(states.smooth_nG, states.are_real), *in_spheres]
-
+    `filled_states` takes a k's number, and factors [n] for each spin, to its lowest states times those factors.
+    """
     model = solver.model
-    totals = [np.zeros(model.grid.points), *(np.zeros((sphere.size,) * 2) for sphere in model.sphere_a)]
-    for some in chunked(range(len(filling_kn)), 2 * parallel.threads):
-        totals = [np.sum(parts, axis=0) for parts in zip(totals, *parallel.map(at, some), strict=True)]
-    return model.density(totals[0], totals[1:])
+
+    def at(k: int) -> list[list[np.ndarray]]:
+        # A spin without electrons has one state of no weight.
+        filling_zn = (own_n if len(own_n := fillings.at(z, k)) else np.zeros(1) for z in range(model.spins))
+        waves, states_z = filled_states(k, [np.sqrt(solver.weight_k[k] * filling_n) for filling_n in filling_zn])
+        return [
+            [waves.density(states.smooth_nG, states.are_real)]
+            + [(own_nj.conj().T @ own_nj).real.astype(float) for own_nj in states.sphere_anj]
+            for states in states_z
+        ]
+
+    totals_z = [[np.zeros(model.grid.points), *(np.zeros((size, size)) for size in model.size_a)]] * model.spins
+    for some in chunked(range(len(solver.weight_k)), 2 * parallel.threads):
+        by_spin = zip(totals_z, *parallel.map(at, some), strict=True)
+        totals_z = [[np.sum(parts, axis=0) for parts in zip(*own, strict=True)] for own in by_spin]
+    return model.density(totals_z)
 
 
 @dataclass(frozen=True)
@@ -186,42 +206,57 @@ class ScfLoop:
     ) -> Solution:
         """The self-consistent solution, from a first density [s].
 
-        For a hybrid, `exchange` is the first K[k, n, n] and the function that gives K from a solution. A metal is
-        refused as soon as it is evident. Unless it `refuses`, the last solution is returned whatever it is.
+        For a hybrid, `exchange` is the first K[z, k, n, n] and the function that gives K from a solution. A metal is
+        refused as soon as it is evident, and a magnet that loses its moments raises MomentsVanished. Unless it
+        `refuses`, the last solution is returned whatever it is.
         """
         model, size = k_points.model, len(density_s)
         weight_s, inputs, residuals, error = model.weight_s, [density_s], [], _FIRST_RESIDUAL
+        smearing = _SMEARING * model.is_magnet
+        hint = _MAGNET_HINT if model.is_magnet else magnetic_hint(model.nuclei.symbols)
         if exchange:
-            first_knn, exchange_of = exchange
-            inputs = [np.append(density_s, first_knn.view(float))]
-            weight_s = np.append(
-                weight_s, np.repeat(np.sqrt(k_points.weight_k / first_knn.shape[1]), 2 * first_knn[0].size)
-            )
+            first_zknn, exchange_of = exchange
+            inputs = [np.append(density_s, first_zknn.view(float))]
+            weight_k = np.sqrt(k_points.weight_k / (model.spins * first_zknn.shape[2]))
+            weight_s = np.append(weight_s, np.tile(np.repeat(weight_k, 2 * first_zknn[0, 0].size), model.spins))
         for cycle in range(1, self.most + 1):
-            exchange_knn = inputs[-1][size:].view(complex).reshape(first_knn.shape) if exchange else 0.0
-            solution = k_points.solve(model.potential(inputs[-1][:size], functional), exchange_knn, error)
+            exchange_zknn = inputs[-1][size:].view(complex).reshape(first_zknn.shape) if exchange else 0.0
+            solution = k_points.solve(model.potential(inputs[-1][:size], functional), exchange_zknn, error, smearing)
             residuals.append(
                 np.append(solution.density_s, exchange_of(solution).view(float) if exchange else []) - inputs[-1]
             )
-            error, gap = float(np.linalg.norm(weight_s * residuals[-1])), solution.gap
-            _log.info("SCF cycle %d: residual %.1e, gap on the mesh %.3f eV", cycle, error, gap * HARTREE_EV)
+            error, gap = float(np.linalg.norm(weight_s * residuals[-1])), solution.fillings.gap
+            unpaired = model.unpaired(solution.density_s) if model.is_magnet else np.inf
+            of_spin = f", {unpaired:.2f} unpaired electrons" if model.is_magnet else ""
+            _log.info("SCF cycle %d: residual %.1e, gap on the mesh %.3f eV%s", cycle, error, gap * HARTREE_EV, of_spin)
             if not refuses and (error < tolerance or cycle == self.most):
                 return solution
+            if refuses and smearing and (error < max(tolerance, _SETTLED) or cycle > self.most / 2):
+                smearing = 0.0
+                if solution.fillings.is_smeared:
+                    # The earlier residuals are those of another equation.
+                    inputs, residuals = inputs[-1:], []
+                    continue
             if refuses and gap < SMALLEST_GAP and (error < ROUGHLY_CONVERGED or cycle == self.most >= 20):
                 raise MetalError(
                     f"{model.nuclei.formula} is a metal or a semimetal with {functional.name}: its gap "
                     f"on the SCF's k grid is {gap * HARTREE_EV:.3f} eV. Only insulators and semiconductors are "
-                    "supported. Check the structure, or bring a mean field that opens a gap."
-                    + magnetic_hint(model.nuclei.symbols)
+                    "supported. Check the structure, or bring a mean field that opens a gap." + hint
                 )
+            if (
+                refuses
+                and unpaired < _LEAST_UNPAIRED
+                and error < max(tolerance, ROUGHLY_CONVERGED)
+                and gap >= SMALLEST_GAP
+            ):
+                raise MomentsVanished
             if error < tolerance and gap >= SMALLEST_GAP:
                 return solution
             inputs, residuals = inputs[-HISTORY:], residuals[-HISTORY:]
             inputs.append(_pulay_step(inputs, residuals, weight_s, self.mixing or _MIXING))
         raise ScfConvergenceError(
             f"The SCF did not converge in {self.most} cycles: its residual is {error:.0e}, above {tolerance:.0e}. "
-            "Raise mean_field.max_cycles, lower mean_field.mixing, or check the structure."
-            + magnetic_hint(model.nuclei.symbols)
+            "Raise mean_field.max_cycles, lower mean_field.mixing, or check the structure." + hint
         )
 
 

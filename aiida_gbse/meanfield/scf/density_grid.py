@@ -113,15 +113,15 @@ class DensityGrid:
         """The Hartree potential v[G] = 4π ρ(G) / G², in hartree, with v(0) = 0."""
         return np.concatenate([[0], 4 * np.pi * density_G[1:] / self.squares_G[1:]])
 
-    def exchange_correlation(self, density_G: np.ndarray, functional: Functional) -> np.ndarray:
-        """The semilocal potential v[G] of v = ∂e/∂ρ − ∇ · ∂e/∂∇ρ, in hartree, where e is the energy per volume."""
+    def exchange_correlation(self, density_zG: np.ndarray, functional: Functional) -> np.ndarray:
+        """Each spin's semilocal potential v[z, G] = ∂e/∂ρ − ∇ · ∂e/∂∇ρ, in hartree. e is the energy per volume."""
         if functional.kind == "HF":
-            return np.zeros_like(density_G)
+            return np.zeros_like(density_zG)
         derivatives_Gx = 1j * self.waves_Gx[:, : 3 if functional.has_gradient else 0]
-        density_ci = np.array([self.to_points(factor_G * density_G) for factor_G in (1, *derivatives_Gx.T)])
-        slope_ci = functional.slopes(density_ci)
-        terms = (
-            factor_G * self.to_waves(slope_i)
-            for factor_G, slope_i in zip((1, *-derivatives_Gx.T), slope_ci, strict=True)
-        )
-        return self.symmetrised(np.sum(list(terms), axis=0))
+        density_zci = [[self.to_points(by_G * own_G) for by_G in (1, *derivatives_Gx.T)] for own_G in density_zG]
+
+        def potential(slope_ci: np.ndarray) -> np.ndarray:
+            pairs = zip((1, *-derivatives_Gx.T), slope_ci, strict=True)
+            return self.symmetrised(np.sum([by_G * self.to_waves(slope_i) for by_G, slope_i in pairs], axis=0))
+
+        return np.array([potential(slope_ci) for slope_ci in functional.slopes(np.array(density_zci))])

@@ -55,15 +55,16 @@ class FockExchange:
         basis: Basis,
         box: CoulombBox,
         bands: tuple[np.ndarray, np.ndarray],
-        occupied: int,
+        occupied_z: Sequence[int],
         residual: float,
         parallel: ParallelContext,
     ) -> Self:
         """The operator, fitted to the pair densities of `bands` with the relative error `residual`.
 
-        `bands` holds the energies [k, n] and the coefficients [k, M, n] on the `FftHalfGrid` of the box's k grid.
+        `bands` holds the energies [z, k, n] and the coefficients [z, k, M, n] on the `FftHalfGrid` of the box's k
+        grid. Both spins share the fit.
         """
-        half, c_kMn = FftHalfGrid(box.kgrid), _weighted_states(*bands, occupied)
+        half, c_kMn = FftHalfGrid(box.kgrid), _weighted_states(*bands, occupied_z)
         points_a = points_by_atom(basis, half.k_kd, c_kMn, residual, parallel)
         points = sum(map(len, points_a))
         _log.info("Fock exchange: %d points, fitted on a grid of %d", points, len(box.points_ix))
@@ -144,14 +145,20 @@ class FockExchange:
         return np.array(self.parallel.map(lambda k: phi_kuM[k].conj().T @ applied_kuM[k], range(len(phi_kuM))))
 
 
-def _weighted_states(energy_kn: np.ndarray, c_kMn: np.ndarray, occupied: int) -> np.ndarray:
+def _weighted_states(energy_zkn: np.ndarray, c_zkMn: np.ndarray, occupied_z: Sequence[int]) -> np.ndarray:
     """The coefficients [k, M, n] times √w.
 
     Exchange pairs filled states with all others, and the low ones matter most.
     """
-    weight_kn = _EMPTY_WEIGHT / (1 + np.maximum(energy_kn - energy_kn[:, occupied].min(), 0) / _EMPTY_RANGE) ** 4
-    weight_kn[:, :occupied] = 1
-    return c_kMn * np.sqrt(weight_kn)[:, None]
+    weighted = []
+    for energy_kn, c_kMn, occupied in zip(energy_zkn, c_zkMn, occupied_z, strict=True):
+        weight_kn = _EMPTY_WEIGHT / (1 + np.maximum(energy_kn - energy_kn[:, occupied].min(), 0) / _EMPTY_RANGE) ** 4
+        weight_kn[:, :occupied] = 1
+        weighted.append(c_kMn * np.sqrt(weight_kn)[:, None])
+    if len(weighted) == 1:
+        return weighted[0]
+    # The fit depends only on Σ_n c c†, for which as many states as orbitals are enough.
+    return np.linalg.qr(np.concatenate(weighted, axis=2).swapaxes(1, 2) / np.sqrt(2), "r").swapaxes(1, 2)
 
 
 def _at_points(basis: Basis, half: FftHalfGrid, points_a: list[np.ndarray], parallel: ParallelContext) -> np.ndarray:

@@ -22,6 +22,8 @@ _NOT_AS_IN_CRYSTAL = {
     "B97": 'B97 here is the hybrid that CRYSTAL calls B97H. For the GGA, set functional = "b97-d".',
 }
 _EMPTY_DENSITY, _POINTS_AT_A_TIME = 1e-9, 2**15
+# A GGA's correlation potential diverges for a spin that is absent, so each has at least this share of the other.
+_LEAST_SHARE = 1e-4
 _ADVICE = 'Use one such as "pbe", "hse06", "pbe0" or "hf"'
 
 
@@ -86,14 +88,22 @@ class Functional:
         difference = _NOT_AS_IN_CRYSTAL.get(self.code.upper())
         return (note(difference),) if difference else ()
 
-    def slopes(self, density_ci: np.ndarray) -> np.ndarray:
-        """∂e/∂ρ and, for a GGA, ∂e/∂∇ρ as [c, ...], from ρ and ∇ρ. e is the semilocal energy per volume."""
-        flat_ci = density_ci.reshape(len(density_ci), -1)
-        slope_ci, filled_i = np.zeros(flat_ci.shape), np.flatnonzero(flat_ci[0] > _EMPTY_DENSITY)
+    def slopes(self, density_zci: np.ndarray) -> np.ndarray:
+        """∂e/∂ρ and, for a GGA, ∂e/∂∇ρ as [z, c, ...], from each spin's ρ and ∇ρ.
+
+        e is the semilocal energy per volume. A closed shell has the whole density as its one spin.
+        """
+        flat_zci = density_zci.reshape(*density_zci.shape[:2], -1)
+        slope_zci, filled_i = np.zeros(flat_zci.shape), np.flatnonzero(flat_zci[:, 0].sum(axis=0) > _EMPTY_DENSITY)
         for start in range(0, len(filled_i) if self.kind != "HF" else 0, _POINTS_AT_A_TIME):
             some_i = filled_i[start : start + _POINTS_AT_A_TIME]
-            slope_ci[:, some_i] = numint.NumInt().eval_xc_eff(self.code, flat_ci[:, some_i], deriv=1, spin=0)[1]
-        return slope_ci.reshape(density_ci.shape)
+            given, spin = flat_zci[:, :, some_i], len(flat_zci) - 1
+            if spin:
+                least_zci = _LEAST_SHARE * self.has_gradient * given[::-1]
+                given = np.where(given[:, :1] > least_zci[:, :1], given, least_zci)
+            found = numint.NumInt().eval_xc_eff(self.code, given if spin else given[0], deriv=1, spin=spin)
+            slope_zci[:, :, some_i] = found[1]
+        return slope_zci.reshape(density_zci.shape)
 
     @property
     def has_gradient(self) -> bool:

@@ -6,6 +6,7 @@ density of its atom.
 
 import re
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
@@ -38,6 +39,7 @@ _LARGEST_DEFAULT_VALENCE = 25
 _LARGEST_EXPONENT = 100.0
 # Library sets bind the closed shells of their own valence by 0.85 or more, and those of a larger one by 0.5 or less.
 _LEAST_BINDING = 0.65
+_LIGHT_VALENCES = {"H": 1, "He": 2, "Li": 3, "Be": 4, "B": 3, "C": 4, "N": 5, "O": 6, "F": 7, "Ne": 8}
 
 
 @dataclass(frozen=True)
@@ -219,26 +221,33 @@ def pseudopotential_of(symbol: str, name: str, valence: int | None) -> list:
 def spin_orbit_potential(symbol: str, species: Species) -> list | None:
     """The pseudopotential's spin-orbit term, in the same form but with k in the place of h. None if PySCF has none.
 
-    It may have more projectors than the scalar term.
+    It may have more projectors than the scalar term. Up to neon, no p shell lies in the core, so the p orbitals are
+    nearly the same in every fit, and that for PBE serves where the species's own has no term.
     """
-    family = species.pseudo_name.split("-")[1]
+    whole = _with_spin_orbit(symbol, species.pseudo_name.split("-")[1], species.valence)
+    # The terms belong to one fit, and another file may hold another fit under the same name.
+    pairs = zip(whole[5:], species.pseudopotential[5:], strict=False)
+    is_same_fit = not any(own[1] and abs(other[0] - own[0]) > 1e-6 for other, own in pairs)
+    if is_same_fit and any(count for _, count, _ in whole[5:]):
+        return whole
+    return _with_spin_orbit(symbol, "PBE", _LIGHT_VALENCES[symbol]) if symbol in _LIGHT_VALENCES else None
+
+
+def _with_spin_orbit(symbol: str, family: str, valence: int) -> list:
+    """The fit of this family with k in the place of h, or an empty list."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            whole = library.load_pseudo(f"GTH-SOC-{family}-q{species.valence}", symbol)
+            whole = library.load_pseudo(f"GTH-SOC-{family}-q{valence}", symbol)
     except (BasisNotFoundError, StopIteration):
-        return None
-    # The terms belong to one fit, and another file may hold another fit under the same name.
-    pairs = zip(whole[5:], species.pseudopotential[5:], strict=False)
-    if any(own[1] and abs(other[0] - own[0]) > 1e-6 for other, own in pairs):
-        return None
+        return []
     return [*whole[:5], *((radius, count if np.any(k_ii) else 0, k_ii) for radius, count, _, k_ii in whole[5:])]
 
 
-def atomic_density(species: Species, q_q: np.ndarray) -> np.ndarray:
-    """The Fourier transform ρ[q] of the density of `Species.filled_shells`, in electrons."""
+def atomic_density(filled: Iterable[tuple[Shell, float]], q_q: np.ndarray) -> np.ndarray:
+    """The Fourier transform ρ[q] of the density of spherical shells, each with its electrons."""
     density_q = np.zeros_like(q_q)
-    for shell, electrons in species.filled_shells():
+    for shell, electrons in filled:
         # ∫ r^(2l+2) e^(−βr²) j_0(qr) dr for each pair of primitives
         beta_p = np.add.outer(shell.exponents, shell.exponents).ravel()
         weight_p = np.outer(shell.radial_coefficients, shell.radial_coefficients).ravel()
@@ -254,5 +263,6 @@ def needed_cutoff(species: Species, tolerance: float) -> float:
     """
     largest = max(max(shell.exponents) for shell in species.shells)
     wave_G = np.linspace(0, np.sqrt(200 * largest), 1000)
-    tail_G = np.cumsum((abs(atomic_density(species, wave_G)) * wave_G**2)[::-1])[::-1] * wave_G[1] / (2 * np.pi**2)
+    density_G = atomic_density(species.filled_shells(), wave_G)
+    tail_G = np.cumsum((abs(density_G) * wave_G**2)[::-1])[::-1] * wave_G[1] / (2 * np.pi**2)
     return float(wave_G[np.argmax(tail_G < tolerance)] ** 2 / 2)

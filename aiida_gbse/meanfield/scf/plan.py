@@ -1,6 +1,6 @@
 """All that is settled before an SCF starts: the cell, the species, the k grid and the discretisation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -10,14 +10,17 @@ from aiida_gbse.bands.gaps import refuse_odd_electrons
 from aiida_gbse.gaussians.basis import Basis, BasisSet
 from aiida_gbse.lattice.cell import Cell
 from aiida_gbse.lattice.kgrid import KGrid
+from aiida_gbse.meanfield.inputs.moments import with_moments
 from aiida_gbse.meanfield.inputs.scf_kgrid import scf_kgrid, symmetric_kgrid
 from aiida_gbse.meanfield.inputs.structure import crystal_for_scf
 from aiida_gbse.meanfield.scf.basis_check.candidates import Addition, candidates
 from aiida_gbse.meanfield.scf.basis_check.whole_shells import with_whole_shell
 from aiida_gbse.meanfield.scf.discretisation import density_model, given_cutoff, least_cutoff
 from aiida_gbse.meanfield.scf.functional import Functional
-from aiida_gbse.meanfield.scf.gth import Species, choose_species, species_to_mend
+from aiida_gbse.meanfield.scf.gth import Species, choose_species, species_to_mend, spin_orbit_potential
 from aiida_gbse.meanfield.scf.kohn_sham import OVERLAP_CUTOFF, KohnSham
+from aiida_gbse.meanfield.scf.spin.hubbard import Hubbard
+from aiida_gbse.remarks import note
 from aiida_gbse.settings import ScfInput
 
 
@@ -63,14 +66,14 @@ class ScfPlan:
     warnings: tuple[str, ...]
     basis_level: int
     left_open: dict[str, Species]
+    hubbard_u_ev: dict[str, float]
 
     @classmethod
     def of(cls, atoms: Atoms, settings: ScfInput, basis: BasisSet | None = None) -> Self:
         """The plan for a structure. `basis` overrides `settings.basis`. What cannot be run is refused."""
+        atoms = with_moments(atoms, settings.magnetic_moments)
         crystal, changes = crystal_for_scf(atoms, settings.dimension, settings.keep_cell)
         warnings: tuple[str, ...] = ()
-        if atoms.get_initial_magnetic_moments().any():
-            warnings += ("The structure's magnetic moments were ignored: the SCF is closed-shell.",)
         precision, functional = _PRECISION[settings.protocol], Functional.named(settings.functional or "pbe")
         spacing = precision.spacing * (_HYBRID_SPACING[crystal.dimension] if functional.fock else 1)
         mesh = scf_kgrid(crystal, settings.kgrid, spacing)
@@ -83,7 +86,8 @@ class ScfPlan:
             }
         if settings.basis_level and settings.pseudo is None:
             species = {s: one if named[s] else with_whole_shell(s, one) for s, one in species.items()}
-        refuse_odd_electrons(crystal, sum(species[symbol].valence for symbol in crystal.symbols))
+        if not any(crystal.moments):
+            refuse_odd_electrons(crystal, sum(species[symbol].valence for symbol in crystal.symbols))
 
         of_cutoff: tuple[str, ...]
         if settings.cutoff is None:
@@ -92,6 +96,12 @@ class ScfPlan:
             cutoff, of_cutoff = given_cutoff(crystal, species, settings.cutoff)
         first = Basis.from_set(crystal, {s: sorted(one.shells, key=lambda x: x.l) for s, one in species.items()})
         model = density_model(first, species, cutoff)
+        if u_ev := {symbol: u for symbol, u in (settings.hubbard_u or {}).items() if u and symbol in species}:
+            model = replace(model, hubbard=Hubbard.of(crystal, species, u_ev))
+        elif named_u := ", ".join(symbol for symbol, u in (settings.hubbard_u or {}).items() if u):
+            warnings += (
+                note(f"mean_field.hubbard_u has no effect: the structure has none of its elements, {named_u}."),
+            )
         if functional.fock and (symmetric := symmetric_kgrid(mesh, model.grid.operations)) != mesh:
             mesh = symmetric
             if settings.kgrid:
@@ -103,7 +113,24 @@ class ScfPlan:
         tolerance = settings.basis_tolerance or precision.basis_error_ev
         left_open = {symbol: one for symbol, one in species.items() if named[symbol] is None}
         remarks, level = (*warnings, *of_cutoff), settings.basis_level if left_open else 0
-        return cls(system, species, automatic, KGrid(mesh), precision, tolerance, changes, remarks, level, left_open)
+        return cls(
+            system, species, automatic, KGrid(mesh), precision, tolerance, changes, remarks, level, left_open, u_ev
+        )
+
+    @property
+    def is_magnet(self) -> bool:
+        """Whether the SCF starts with moments. It may still end as a closed shell."""
+        return self.system.model.is_magnet
+
+    @cached_property
+    def spin_orbit_potentials(self) -> dict[str, list]:
+        """The `spin_orbit_potential` of each element that has one."""
+        return {symbol: found for symbol, one in self.species.items() if (found := spin_orbit_potential(symbol, one))}
+
+    @property
+    def without_spin_orbit(self) -> list[str]:
+        """The elements whose pseudopotentials lack spin-orbit terms. With any, the mean field has none."""
+        return [symbol for symbol in self.species if symbol not in self.spin_orbit_potentials]
 
     @cached_property
     def offered(self) -> list[Addition]:

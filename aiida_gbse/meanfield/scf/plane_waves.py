@@ -31,7 +31,8 @@ STATES_AT_A_TIME = 64
 class States:
     """Bloch functions: the coefficients [n, G] of their smooth parts, and those [n, j] in each atom's sphere.
 
-    `are_real` says that they are known to be real functions.
+    With a Hubbard U, their overlaps [n, p] with its orbitals follow the spheres. `are_real` says that they are known
+    to be real functions.
     """
 
     smooth_nG: np.ndarray
@@ -106,11 +107,11 @@ class PlaneWaves:
 
         tables: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}
         for symbol, shells in dict.fromkeys(kinds):
-            table_jG = np.vstack([table(shell) for shell in shells])
+            table_jG = np.vstack([np.empty((0, len(size_G))), *map(table, shells)])
             if sphere := spheres.get(symbol):
                 hard_jh = np.vstack([sphere.hard_part(shell).T for shell in shells])
                 table_jG -= hard_jh @ waves.table(sphere.hard, sphere.grid)
-            tables[symbol, shells] = table_jG, np.concatenate([np.full(2 * one.l + 1, one.l) for one in shells])
+            tables[symbol, shells] = table_jG, np.array([one.l for one in shells for _ in range(2 * one.l + 1)], int)
         return Copies(self.columns, tables, kinds, basis.crystal.positions_ax)
 
     def on_nuclei(self, functions: Mapping[str, Functions], waves: SphericalWaves, dtype: type = float) -> Copies:
@@ -128,6 +129,8 @@ class PlaneWaves:
         in_spheres = self.on_nuclei({symbol: one.smooth for symbol, one in self.model.spheres.items()}, waves)
         overlap_JM, hard_aMj = in_spheres.gram(smooth), hard_parts(self.model, basis)
         sphere_aMj = [np.hstack([overlap_JM[in_spheres.own(a)].T, hard_Mj]) for a, hard_Mj in enumerate(hard_aMj)]
+        if self.model.hubbard:
+            sphere_aMj.append(self.model.hubbard.projections(basis, self.k_d))
         return States(smooth.written_out(), sphere_aMj, self.is_real)
 
     def matrices(self, states: States, operators: list[LocalOperator]) -> np.ndarray:

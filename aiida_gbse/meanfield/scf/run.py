@@ -6,6 +6,7 @@ those computed directly.
 """
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -21,13 +22,15 @@ from aiida_gbse.meanfield.open_shells import with_closed_shell_checked
 from aiida_gbse.meanfield.scf.basis_check.automatic import converge_with_basis
 from aiida_gbse.meanfield.scf.basis_check.whole_shells import splits_shell
 from aiida_gbse.meanfield.scf.cost import ScfCost
-from aiida_gbse.meanfield.scf.cycles import MAX_CYCLES, ScfKPoints, ScfLoop
-from aiida_gbse.meanfield.scf.gth import needed_cutoff, spin_orbit_potential
+from aiida_gbse.meanfield.scf.cycles import MAX_CYCLES, ScfKPoints, ScfLoop, Solution
+from aiida_gbse.meanfield.scf.gth import needed_cutoff
 from aiida_gbse.meanfield.scf.hybrid import FockExchangeMatrix, hybrid_scf
 from aiida_gbse.meanfield.scf.kohn_sham import KohnSham
 from aiida_gbse.meanfield.scf.lattice_fock import OFF_MESH_KD, alias_free_mesh, in_real_space, interpolation_error
 from aiida_gbse.meanfield.scf.plan import ScfPlan
 from aiida_gbse.meanfield.scf.pseudopotential import Projectors
+from aiida_gbse.meanfield.scf.spin.moments import MomentsVanished, atomic_moments, order_warnings
+from aiida_gbse.remarks import note
 from aiida_gbse.runtime.parallel import ParallelContext, free_memory, single_threaded
 from aiida_gbse.settings import ScfInput
 from aiida_gbse.units import HARTREE_EV
@@ -42,14 +45,22 @@ _EXCHANGE_MARGIN = 7.5
 _WARNING_MESH_ERROR = 0.03 / HARTREE_EV
 SAFE_OVERLAP = 1e-5
 _INTERPOLATION_TOLERANCE = 0.01 / HARTREE_EV
+_VANISHED = (
+    "The magnetic moments vanished in the SCF, so the crystal was run as a closed shell. A magnet may need another "
+    "order in mean_field.magnetic_moments, mean_field.hubbard_u or a hybrid functional."
+)
+_EMPTY_SPIN = (
+    "One spin has no electrons, and a GGA's potential for it diverges. It was capped, so that spin's bands and any gap "
+    "to them are arbitrary. Those of the filled spin are not. The LDA and Hartree-Fock have no such fault."
+)
 
 
 def run_scf(
     atoms: Atoms, settings: ScfInput, basis: BasisSet | None = None, parallel: ParallelContext | None = None
 ) -> MeanField:
-    """The closed-shell Kohn-Sham mean field of a structure. `basis` overrides `settings.basis`.
+    """The Kohn-Sham mean field of a structure: a magnet if it starts with moments and keeps them.
 
-    Of `parallel`, only this rank's threads and memory are used.
+    `basis` overrides `settings.basis`. Of `parallel`, only this rank's threads and memory are used.
     """
     if parallel and parallel.size > 1:
         _log.warning(
@@ -57,9 +68,13 @@ def run_scf(
             f"{parallel.size - 1} wait. Give it threads instead, with `gbse bands` into the same folder first."
         )
     parallel = replace(parallel, comm=None) if parallel else ParallelContext(1, free_memory())
+    cycles = ScfLoop(settings.max_cycles or MAX_CYCLES, settings.mixing)
     with single_threaded():
-        plan = ScfPlan.of(atoms, settings, basis)
-        return _run(plan, ScfLoop(settings.max_cycles or MAX_CYCLES, settings.mixing), settings.cutoff, parallel)
+        with suppress(MomentsVanished):
+            return _run(ScfPlan.of(atoms, settings, basis), cycles, settings.cutoff, parallel)
+        _log.info("The moments have vanished: starting again as a closed shell")
+        plan = ScfPlan.of(atoms, settings.model_copy(update={"magnetic_moments": (0.0,) * len(atoms)}), basis)
+        return _run(replace(plan, changes=(note(_VANISHED), *plan.changes)), cycles, settings.cutoff, parallel)
 
 
 def _run(plan: ScfPlan, cycles: ScfLoop, cutoff_ev: float | None, parallel: ParallelContext) -> MeanField:
@@ -82,7 +97,7 @@ def _run(plan: ScfPlan, cycles: ScfLoop, cutoff_ev: float | None, parallel: Para
         solution, exchange = hybrid_scf(k_points, solution, cycles, box, plan.precision.pair_error, margin_d)
         del k_points
 
-    mean_field, warnings = in_real_space(system, solution.potential, parallel), (*plan.changes, *plan.warnings)
+    mean_field, warnings = in_real_space(system, solution, parallel), (*plan.changes, *plan.warnings)
     if exchange:
         mean_field = exchange.added_to(mean_field)
         description["exchange_mesh_error"] = f"{exchange.mesh_error * HARTREE_EV:.1e} eV"
@@ -98,25 +113,34 @@ def _run(plan: ScfPlan, cycles: ScfLoop, cutoff_ev: float | None, parallel: Para
     description |= {"interpolation_error": f"{error * HARTREE_EV:.1e} eV", **verdict.description}
     if system.basis.crystal.dimension == 2:
         description["vacuum_step_ev"] = round(solution.potential.vacuum_step * HARTREE_EV, 4) + 0.0
+    if plan.is_magnet:
+        description["atomic_moments"], of_magnet = _moments(system, solution)
+        warnings += of_magnet
     mean_field = with_closed_shell_checked(replace(mean_field, warnings=warnings + functional.remarks))
     spin_orbit, warnings = _spin_orbit(plan, system.basis), mean_field.warnings + verdict.remarks
     return replace(mean_field, description=description, warnings=warnings, spin_orbit=spin_orbit)
 
 
+def _moments(system: KohnSham, solution: Solution) -> tuple[list[float], tuple[str, ...]]:
+    """A magnet's moments by atom, and its warnings."""
+    model = system.model
+    moment_a = atomic_moments(model.grid, model.nuclei, model.magnetisation(solution.density_s))
+    diverges = system.functional.has_gradient and 0 in solution.fillings.occupied_z
+    return (moment_a.round(3) + 0.0).tolist(), order_warnings(model.nuclei, moment_a) + (_EMPTY_SPIN,) * diverges
+
+
 def _spin_orbit(plan: ScfPlan, basis: Basis) -> SpinOrbitTerms | None:
     """The terms, if every element's pseudopotential has them."""
-    potentials = {s: found for s, one in plan.species.items() if (found := spin_orbit_potential(s, one))}
-    return (
-        Projectors(plan.system.model.nuclei, potentials).spin_orbit(basis)
-        if len(potentials) == len(plan.species)
-        else None
-    )
+    if plan.without_spin_orbit:
+        return None
+    return Projectors(plan.system.model.nuclei, plan.spin_orbit_potentials).spin_orbit(basis)
 
 
 def _description(plan: ScfPlan) -> dict[str, Any]:
     split = [symbol for symbol, one in plan.species.items() if splits_shell(one)]
     return {
         **({"split_shells": split} if split else {}),
+        **({"hubbard_u_ev": plan.hubbard_u_ev} if plan.hubbard_u_ev else {}),
         "source": f"PySCF {pyscf.__version__}",
         "functional": plan.system.functional.name,
         "libxc": plan.system.functional.code,

@@ -47,7 +47,7 @@ def after_one_cycle(atoms, **settings):
     system = ScfPlan.of(atoms, ScfInput(**settings)).system
     model, k_points = system.model, ScfKPoints(system, KGrid((1, 1, 1)), ParallelContext(1, 1e9), 1e8)
     density_s = k_points.solve(model.potential(model.atomic_density(), system.functional)).density_s
-    potential = model.potential(density_s, system.functional).whole
+    potential = model.potential(density_s, system.functional).whole_z[0]
     return (
         system,
         potential,
@@ -60,7 +60,9 @@ def test_gaussians_have_their_own_matrices_in_plane_waves():
     system, potential, hamiltonian = after_one_cycle(bulk("ZnO", "zincblende", 4.62), protocol="fast")
     k_kd, x_Mg = hamiltonian.waves.k_d[None], hamiltonian.embedded(system.basis)
     assert gram(x_Mg, x_Mg) == pytest.approx(system.overlap(k_kd)[0], abs=2e-5)
-    expected_MN = system.fock(k_kd, potential, ParallelContext(1, 1e9))[0]
+    expected_MN = (
+        system.kinetic_and_projectors(k_kd)[0] + system.local(k_kd, [potential], ParallelContext(1, 1e9))[0, 0]
+    )
     assert gram(x_Mg, hamiltonian.apply(potential, x_Mg)) == pytest.approx(expected_MN, abs=3e-4)
 
 

@@ -80,7 +80,7 @@ def test_products_of_real_matrices_are_an_fft(argon):
 @pytest.mark.xdist_group("fast sums")
 @pytest.mark.parametrize("k_d", [(0, 0, 0), (0.5, 0, -0.5)])
 def test_real_functions_in_pairs_are_as_complex_ones_alone(argon, k_d):
-    system, potential = argon[0].system, argon[1].potential.whole
+    system, potential = argon[0].system, argon[1].potential.whole_z[0]
     waves, plain = PlaneWaves(system.model, np.array(k_d)), PlaneWaves(system.model, np.array(k_d) + 1e-9)
     assert waves.is_real and not plain.is_real
     orbitals = waves.orbitals(system.basis)
@@ -99,7 +99,7 @@ def test_real_functions_in_pairs_are_as_complex_ones_alone(argon, k_d):
 def test_shortlists_lead_to_the_choice_among_all_candidates(argon, monkeypatch):
     plan, solution = argon
     check = check_basis(plan.system, solution, solution.potential, ONE_THREAD)
-    arguments = (plan.system, solution.potential.whole, check, plan.offered, 0.05 / HARTREE_EV, ONE_THREAD)
+    arguments = (plan.system, solution.potential, check, plan.offered, 0.05 / HARTREE_EV, ONE_THREAD)
     expected = mending.choose_additions(*arguments)
     monkeypatch.setattr(mending, "MOST_TRIED", 0)
     assert expected and mending.choose_additions(*arguments) == expected

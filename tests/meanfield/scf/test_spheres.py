@@ -36,8 +36,8 @@ ON_ONE_GRID = {
 def direct_gaps_ev(atoms, protocol):
     plan = ScfPlan.of(atoms, ScfInput(protocol=protocol, basis="DZVP-MOLOPT-SR-GTH", kgrid=(2, 2, 2), keep_cell=True))
     k_points = ScfKPoints(plan.system, plan.mesh, ParallelContext(1, 1e9), 1e8)
-    start_s, edge = plan.system.model.atomic_density(), k_points.occupied
-    energy_kn = ScfLoop(20).converge(k_points, plan.system.functional, start_s, tolerance=2e-5).energy_kn
+    start_s, edge = plan.system.model.atomic_density(), plan.system.model.electrons // 2
+    energy_kn = ScfLoop(20).converge(k_points, plan.system.functional, start_s, tolerance=2e-5).energy_zkn[0]
     assert plan.system.model.grid.cutoff < 100
     return (energy_kn[:, edge] - energy_kn[:, edge - 1]) * HARTREE_EV
 

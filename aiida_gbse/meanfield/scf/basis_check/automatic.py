@@ -106,12 +106,13 @@ def converge_with_basis(
     density_s = waves.solve(solution.potential, residual=_HANDOVER).density_s
     exact = in_waves.converge(waves, functional, density_s, None, tolerance, is_final)
     del waves
-    check = check_basis(system, solution, exact.potential, parallel)
+    # A magnet may have another moment in plane waves.
+    check = check_basis(system, replace(solution, fillings=exact.fillings), exact.potential, parallel)
 
     aim = (_AIM * plan.basis_tolerance_ev if check.has_bound_empty_state else _AIM_IN_VACUUM_EV) / HARTREE_EV
     if plan.offered and check.error > aim:
         _log.info("Against plane waves, the first basis is off by %.3f eV", check.error * HARTREE_EV)
-        added = choose_additions(system, exact.potential.whole, check, plan.offered, aim, parallel)
+        added = choose_additions(system, exact.potential, check, plan.offered, aim, parallel)
         system = replace(system, basis=extended(system.basis, added)[0])
     if plan.basis_level:
         added += (more := correlating_shells(system, plan.left_open, plan.basis_level))
@@ -124,6 +125,6 @@ def converge_with_basis(
     if added or not is_final:
         check = check.against(system, (exact if is_final else solution).potential, parallel)
     if is_final:
-        solution = replace(exact, k_kd=check.k_kd, energy_kn=check.gaussian_kn)
+        solution = replace(exact, k_kd=check.k_kd, energy_zkn=check.gaussian_zkn)
     _log.info("Against plane waves, the %d orbitals are off by %.3f eV", system.basis.size, check.error * HARTREE_EV)
     return system, solution, Verdict(plan, check, added)

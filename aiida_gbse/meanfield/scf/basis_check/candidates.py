@@ -5,7 +5,7 @@ Each candidate is closed under the space group, so any choice of them keeps the 
 """
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -76,7 +76,7 @@ def extended(basis: Basis, additions: Sequence[Addition]) -> tuple[Basis, list[n
                 (int(distance_a.argmin()) if distance_a.min() <= 1e-6 else len(symbols) - 1, addition.shell, number)
             )
     atom_s, shells, owner_s = zip(*sorted(entries, key=lambda entry: (entry[0], entry[1].l)), strict=True)
-    larger = Basis(Cell(crystal.lattice_dx, tuple(symbols), np.array(positions)), shells, np.array(atom_s))
+    larger = Basis(replace(crystal, symbols=tuple(symbols), positions_ax=np.array(positions)), shells, np.array(atom_s))
     owner_M = np.repeat(owner_s, 2 * larger.l_s + 1)
     return larger, [np.flatnonzero(owner_M == number) for number in range(len(additions) + 1)]
 

@@ -2,21 +2,22 @@
 
 The n-th band in the basis lies δ_nk above the n-th in plane waves. Bands are matched by their numbers, so a state that
 the basis lacks shows as a large δ. A transition's error is δ_c − δ_v, and the basis's error is the largest of those
-between the states near the gap.
+between the states near the gap, of either spin.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aiida_gbse.bands.bloch import DROPPED_ENERGY, diagonalise
-from aiida_gbse.bands.spin import occupied_bands
+from aiida_gbse.bands.bloch import DROPPED_ENERGY
+from aiida_gbse.bands.spin import SPINS
 from aiida_gbse.lattice.cell import Cell
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.meanfield.scf.basis_check.eigensolver import lowest_states, random_vectors
 from aiida_gbse.meanfield.scf.basis_check.hamiltonian import PlaneWaveHamiltonian
 from aiida_gbse.meanfield.scf.cycles import Solution
-from aiida_gbse.meanfield.scf.kohn_sham import KohnSham
+from aiida_gbse.meanfield.scf.kohn_sham import KohnSham, spin_bands
 from aiida_gbse.meanfield.scf.plane_waves import PlaneWaves
 from aiida_gbse.meanfield.scf.potential import Potential
 from aiida_gbse.runtime.parallel import ParallelContext
@@ -39,92 +40,124 @@ _CONVERGED, _GUARD_CONVERGED = 1e-5, 3e-4
 
 @dataclass(frozen=True, eq=False)
 class BasisCheck:
-    """The bands [k, n] in plane waves and in the basis, in hartree. Those that were not solved are NaN.
+    """The bands [z, k, n] in plane waves and in the basis, in hartree. Those that were not solved are NaN.
 
-    `near_kn` marks the states near the gap. Of those that spread into the vacuum it has only the lowest, if none is
+    `near_zkn` marks the states near the gap. Of those that spread into the vacuum it has only the lowest, if none is
     lower. `has_bound_empty_state` is then false. `near_states` has, for each k, the c and h of the marked states
     in plane waves.
     """
 
     k_kd: np.ndarray
-    occupied: int
-    exact_kn: np.ndarray
-    gaussian_kn: np.ndarray
-    near_kn: np.ndarray
+    occupied_z: tuple[int, ...]
+    exact_zkn: np.ndarray
+    gaussian_zkn: np.ndarray
+    near_zkn: np.ndarray
     has_bound_empty_state: bool
     near_states: list[tuple[np.ndarray, np.ndarray]]
 
     @property
     def error(self) -> float:
         """The largest error of a transition between states near the gap, in hartree."""
-        return self.error_of(self.gaussian_kn)
+        return self.error_of(self.gaussian_zkn)
 
     def against(self, system: KohnSham, potential: Potential, parallel: ParallelContext) -> "BasisCheck":
         """The check of another basis, or of one in another potential, with the same bands in plane waves."""
-        energy_kn = _gaussian_bands(system, potential, self.k_kd, parallel)[0]
-        return replace(self, gaussian_kn=_padded(energy_kn, self.exact_kn.shape[1]))
+        energy_zkn = _gaussian_bands(system, potential, self.k_kd, parallel)[0]
+        return replace(self, gaussian_zkn=_padded(energy_zkn, self.exact_zkn.shape[2]))
 
-    def error_of(self, energy_kn: np.ndarray) -> float:
+    def error_of(self, energy_zkn: np.ndarray) -> float:
         """The largest |δ_c − δ_v| that these energies have near the gap."""
-        miss_kn, edge = energy_kn - self.exact_kn, self.occupied
-        chosen_kn = self.near_kn & (energy_kn < DROPPED_ENERGY)
-        valence, conduction = miss_kn[:, :edge][chosen_kn[:, :edge]], miss_kn[:, edge:][chosen_kn[:, edge:]]
+        miss_zkn, is_filled_zkn = energy_zkn - self.exact_zkn, _is_filled(energy_zkn, self.occupied_z)
+        chosen_zkn = self.near_zkn & (energy_zkn < DROPPED_ENERGY)
+        valence, conduction = miss_zkn[chosen_zkn & is_filled_zkn], miss_zkn[chosen_zkn & ~is_filled_zkn]
         return float(abs(conduction[:, None] - valence).max(initial=0))
 
     def worst_state(self) -> str:
         """The state near the gap whose error stands out most from that of the valence band's top, in words."""
-        miss_kn, top = self.gaussian_kn - self.exact_kn, self.occupied - 1
-        apart_kn = abs(miss_kn - miss_kn[self.exact_kn[:, top].argmax(), top])
-        k, n = np.unravel_index(
-            np.where(self.near_kn & (self.gaussian_kn < DROPPED_ENERGY), apart_kn, -1).argmax(), miss_kn.shape
-        )
-        band = f"conduction band {n - self.occupied + 1}" if n >= self.occupied else f"valence band {self.occupied - n}"
-        return f"{band} at k = ({', '.join(f'{x + 0.0:.3g}' for x in self.k_kd[k])})"
+        miss_zkn = self.gaussian_zkn - self.exact_zkn
+        apart_zkn = abs(miss_zkn - miss_zkn[_extremes(self.exact_zkn, self.occupied_z)[0]])
+        chosen_zkn = self.near_zkn & (self.gaussian_zkn < DROPPED_ENERGY)
+        z, k, n = np.unravel_index(np.where(chosen_zkn, apart_zkn, -1).argmax(), miss_zkn.shape)
+        above = n - self.occupied_z[z]
+        band = f"conduction band {above + 1}" if above >= 0 else f"valence band {-above}"
+        spin = f" of spin {SPINS[z]}" if len(miss_zkn) > 1 else ""
+        return f"{band}{spin} at k = ({', '.join(f'{x + 0.0:.3g}' for x in self.k_kd[k])})"
 
 
 def check_basis(system: KohnSham, solution: Solution, potential: Potential, parallel: ParallelContext) -> BasisCheck:
     """The check in one potential, at the zone's centre, faces and corners, and at and near the edges of `solution`."""
-    model, occupied = system.model, occupied_bands(system.model.electrons)
+    model, occupied_z = system.model, solution.fillings.occupied_z
     operations, highest = list(model.grid.operations), _highest_bound(model.nuclei, potential)
-    valence_k, conduction_k = solution.energy_kn[:, occupied - 1], solution.energy_kn[:, occupied]
-    edges_kd = solution.k_kd[[valence_k.argmax(), conduction_k.argmin(), (conduction_k - valence_k).argmin()]]
+    valence_zk, conduction_zk = _edges(solution.energy_zkn, occupied_z)
+    valence_k, conduction_k = valence_zk.max(axis=0), conduction_zk.min(axis=0)
+    direct_k = (conduction_zk - valence_zk).min(axis=0)
+    edges_kd = solution.k_kd[[valence_k.argmax(), conduction_k.argmin(), direct_k.argmin()]]
     rim_d = rim_of_valley(model.nuclei, operations, solution.k_kd, conduction_k)
     k_kd = _distinct(np.vstack([special_points(model.nuclei, operations), edges_kd, rim_d]), operations)
-    gaussian_kn, c_kMn = _gaussian_bands(system, potential, k_kd, parallel)
+    gaussian_zkn, c_zkMn = _gaussian_bands(system, potential, k_kd, parallel)
 
-    def bound(energy_kn: np.ndarray) -> np.ndarray:
-        return near_gap(energy_kn, occupied) & (energy_kn < highest)
+    def bound(energy_zkn: np.ndarray) -> np.ndarray:
+        return near_gap(energy_zkn, occupied_z) & (energy_zkn < highest)
 
-    def solve(k: int) -> np.ndarray:
+    def needed(energy_zkn: np.ndarray) -> np.ndarray:
+        empty_zk = (bound(energy_zkn) & ~_is_filled(energy_zkn, occupied_z)).sum(axis=2)
+        return np.array(occupied_z)[:, None] + np.maximum(1, empty_zk)
+
+    def solve(k: int) -> None:
         hamiltonian = PlaneWaveHamiltonian(PlaneWaves(model, k_kd[k]), system.projectors)
-        given = min(count_k[k], np.count_nonzero(gaussian_kn[k] < DROPPED_ENERGY))
-        start_ng = hamiltonian.spanning(system.basis, c_kMn[k, :, :given])
-        start_ng = np.vstack([start_ng, random_vectors(hamiltonian, count_k[k] + GUARDS - given)])
-        limit_n = np.repeat([_CONVERGED, _GUARD_CONVERGED, 10 * _GUARD_CONVERGED], [count_k[k], 2, GUARDS - 2])
-        energy_n, x_ng = lowest_states(hamiltonian, potential.whole, start_ng, limit_n)
-        states[k] = hamiltonian.split(x_ng)
-        return energy_n[: count_k[k] + 2]
+        for z in np.flatnonzero(is_open_zk[:, k]).tolist():
+            count = count_zk[z, k]
+            given = min(count, np.count_nonzero(gaussian_zkn[z, k] < DROPPED_ENERGY))
+            start_ng = hamiltonian.spanning(system.basis, c_zkMn[z, k, :, :given])
+            start_ng = np.vstack([start_ng, random_vectors(hamiltonian, count + GUARDS - given)])
+            limit_n = np.repeat([_CONVERGED, _GUARD_CONVERGED, 10 * _GUARD_CONVERGED], [count, 2, GUARDS - 2])
+            energy_n, x_ng = lowest_states(hamiltonian, potential.whole_z[z], start_ng, limit_n)
+            found[z, k], states[z, k] = energy_n[: count + 2], hamiltonian.split(x_ng)
 
-    count_k = occupied + np.maximum(1, bound(gaussian_kn)[:, occupied:].sum(axis=1))
-    found_kn, open_k = dict[int, np.ndarray](), list(range(len(k_kd)))
-    states: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-    while open_k:
-        found_kn.update(zip(open_k, parallel.map(solve, open_k), strict=True))
-        exact_kn = np.array([_padded(found_kn[k], count_k.max() + 2, np.nan) for k in range(len(k_kd))])
+    count_zk = needed(gaussian_zkn)
+    is_open_zk, found = np.ones(count_zk.shape, bool), dict[tuple[int, ...], np.ndarray]()
+    states: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
+    while is_open_zk.any():
+        parallel.map(solve, np.flatnonzero(is_open_zk.any(axis=0)).tolist())
+        padded = [_padded(found[at], count_zk.max() + 2, np.nan) for at in np.ndindex(count_zk.shape)]
+        exact_zkn = np.reshape(padded, (*count_zk.shape, -1))
         # Where a guard has come down to the gap, the basis lacks states, and may lack more.
-        needed_k = occupied + bound(exact_kn)[:, occupied:].sum(axis=1)
-        open_k, count_k = np.flatnonzero(needed_k > count_k).tolist(), np.maximum(count_k, needed_k)
-    near_kn = bound(exact_kn)
-    is_bound = bool(near_kn[:, occupied:].any())
-    near_kn[exact_kn[:, occupied].argmin(), occupied] = near_kn[exact_kn[:, occupied - 1].argmax(), occupied - 1] = True
-    near_states = [(states[k][0][own_n], states[k][1][own_n]) for k, own_n in enumerate(map(np.flatnonzero, near_kn))]
-    return BasisCheck(k_kd, occupied, exact_kn, _padded(gaussian_kn, exact_kn.shape[1]), near_kn, is_bound, near_states)
+        needed_zk = needed(exact_zkn)
+        is_open_zk, count_zk = needed_zk > count_zk, np.maximum(count_zk, needed_zk)
+    near_zkn = bound(exact_zkn)
+    is_bound = bool((near_zkn & ~_is_filled(exact_zkn, occupied_z)).any())
+    for edge in _extremes(exact_zkn, occupied_z):
+        near_zkn[edge] = True
+
+    def marked(k: int, part: int) -> np.ndarray:
+        return np.vstack([states[z, k][part][np.flatnonzero(near_n)] for z, near_n in enumerate(near_zkn[:, k])])
+
+    near_states = [(marked(k, 0), marked(k, 1)) for k in range(len(k_kd))]
+    gaussian_zkn = _padded(gaussian_zkn, exact_zkn.shape[2])
+    return BasisCheck(k_kd, occupied_z, exact_zkn, gaussian_zkn, near_zkn, is_bound, near_states)
 
 
 def _gaussian_bands(
     system: KohnSham, potential: Potential, k_kd: np.ndarray, parallel: ParallelContext
 ) -> tuple[np.ndarray, np.ndarray]:
-    return diagonalise(system.fock(k_kd, potential.whole, parallel), system.overlap(k_kd), system.overlap_cutoff)
+    return spin_bands(system.fock(k_kd, potential, parallel), system.overlap(k_kd), system.overlap_cutoff)
+
+
+def _is_filled(energy_zkn: np.ndarray, occupied_z: Sequence[int]) -> np.ndarray:
+    return np.broadcast_to(np.arange(energy_zkn.shape[2]) < np.array(occupied_z)[:, None, None], energy_zkn.shape)
+
+
+def _edges(energy_zkn: np.ndarray, occupied_z: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The highest filled and the lowest empty band of each spin, as [z, k]. The first is −∞ without electrons."""
+    is_filled_zkn = _is_filled(energy_zkn, occupied_z)
+    return np.where(is_filled_zkn, energy_zkn, -np.inf).max(axis=2), energy_zkn[range(len(occupied_z)), :, occupied_z]
+
+
+def _extremes(energy_zkn: np.ndarray, occupied_z: Sequence[int]) -> list[tuple[int, int, int]]:
+    """The z, k and n of the highest filled state, and those of the lowest empty one."""
+    top_zk, bottom_zk = _edges(energy_zkn, occupied_z)
+    places = (divmod(int(at), top_zk.shape[1]) for at in (top_zk.argmax(), bottom_zk.argmin()))
+    return [(z, k, occupied_z[z] + step) for (z, k), step in zip(places, (-1, 0), strict=True)]
 
 
 def _padded(energy_n: np.ndarray, count: int, filler: float = DROPPED_ENERGY) -> np.ndarray:
@@ -175,15 +208,14 @@ def _distinct(k_kd: np.ndarray, operations: list[Operation]) -> np.ndarray:
     return k_kd[is_alike_kk.argmax(axis=0) == np.arange(len(k_kd))]
 
 
-def near_gap(energy_kn: np.ndarray, occupied: int) -> np.ndarray:
-    """Which of the bands [k, n] are near the gap."""
-    top_k, bottom_k = energy_kn[:, occupied - 1], energy_kn[:, occupied]
-    reach = (bottom_k - top_k).min() + WINDOW
-    lowest_k, highest_k = (
-        np.minimum(top_k.max() - WINDOW, bottom_k - reach),
-        np.maximum(bottom_k.min() + WINDOW, top_k + reach),
-    )
-    return np.hstack([energy_kn[:, :occupied] > lowest_k[:, None], energy_kn[:, occupied:] < highest_k[:, None]])
+def near_gap(energy_zkn: np.ndarray, occupied_z: Sequence[int]) -> np.ndarray:
+    """Which of the bands [z, k, n] are near the gap. Its edges are of either spin, but a transition keeps the spin."""
+    top_zk, bottom_zk = _edges(energy_zkn, occupied_z)
+    reach = (bottom_zk - top_zk).min() + WINDOW
+    lowest_zk = np.minimum(top_zk.max() - WINDOW, bottom_zk - reach)
+    highest_zk = np.maximum(bottom_zk.min() + WINDOW, top_zk + reach)
+    is_filled_zkn = _is_filled(energy_zkn, occupied_z)
+    return np.where(is_filled_zkn, energy_zkn > lowest_zk[..., None], energy_zkn < highest_zk[..., None])
 
 
 def _highest_bound(crystal: Cell, potential: Potential) -> float:

@@ -47,11 +47,12 @@ class PlaneWaveHamiltonian:
         self._projector_pG = projectors.on_waves(spherical.q_Gx).astype(np.complex64, order="C")
         self._projector_pG /= np.sqrt(model.grid.volume)
         self._projector_ph = self._projectors_above_limit(projectors, spherical)
+        self._hubbard_pg = self.embedded(model.hubbard.shells) if model.hubbard else np.zeros((0, 0))
 
     @property
     def bytes(self) -> int:
         """About how much memory it holds."""
-        vectors = len(self._projector_pG) + 12
+        vectors = len(self._projector_pG) + len(self._hubbard_pg) + 12
         return self._smooth.bytes + self._hard.bytes + 8 * vectors * len(self.kinetic_g) + 2 * self._x_hy.nbytes
 
     def apply(self, potential: LocalOperator, x_ng: np.ndarray) -> np.ndarray:
@@ -73,6 +74,8 @@ class PlaneWaveHamiltonian:
         out_ng = self.kinetic_g * x_ng
         out_ng[:, : self._wave_count] += out_nG
         out_ng[:, self._wave_count :] += (out_nh.real.copy() if self.is_real else out_nh) @ self._x_hy.conj()
+        if len(self._hubbard_pg):
+            out_ng += combinations(states.sphere_anj[-1] @ potential.sphere_ajj[-1], self._hubbard_pg)
         return out_ng
 
     def states(self, x_ng: np.ndarray) -> States:
@@ -84,6 +87,8 @@ class PlaneWaveHamiltonian:
             np.hstack([overlap_nJ[:, self._smooth.own(a)], h_nh[:, self._hard.own(a)] @ sphere.hardest_hj])
             for a, sphere in enumerate(self.waves.model.sphere_a)
         ]
+        if len(self._hubbard_pg):
+            sphere_anj.append(products(self._hubbard_pg, np.ascontiguousarray(x_ng), self.is_real).T)
         return States(smooth_nG, sphere_anj, self.is_real)
 
     def embedded(self, basis: Basis) -> np.ndarray:

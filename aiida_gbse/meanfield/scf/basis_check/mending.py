@@ -14,7 +14,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh
 
-from aiida_gbse.bands.bloch import diagonalise
 from aiida_gbse.meanfield.scf.basis_check.candidates import (
     LEAST_OVERLAP,
     Addition,
@@ -25,9 +24,9 @@ from aiida_gbse.meanfield.scf.basis_check.candidates import (
 from aiida_gbse.meanfield.scf.basis_check.check import BasisCheck
 from aiida_gbse.meanfield.scf.basis_check.hamiltonian import PlaneWaveHamiltonian
 from aiida_gbse.meanfield.scf.basis_check.shortlist import Shortlists
-from aiida_gbse.meanfield.scf.kohn_sham import KohnSham
+from aiida_gbse.meanfield.scf.kohn_sham import KohnSham, spin_bands
 from aiida_gbse.meanfield.scf.plane_waves import PlaneWaves, products
-from aiida_gbse.meanfield.scf.potential import LocalOperator
+from aiida_gbse.meanfield.scf.potential import Potential
 from aiida_gbse.runtime.parallel import ParallelContext, chunked, single_threaded
 from aiida_gbse.units import HARTREE_EV
 
@@ -43,7 +42,7 @@ _LEAST_GAIN, _MOST_STEPS = 0.02, 16
 
 def choose_additions(
     system: KohnSham,
-    potential: LocalOperator,
+    potential: Potential,
     check: BasisCheck,
     offered: Sequence[Addition],
     target: float,
@@ -68,7 +67,7 @@ def choose_additions(
 
 def _best_of(
     system: KohnSham,
-    potential: LocalOperator,
+    potential: Potential,
     check: BasisCheck,
     offered: Sequence[Addition],
     target: float,
@@ -81,15 +80,16 @@ def _best_of(
         hamiltonian = PlaneWaveHamiltonian(PlaneWaves(system.model, check.k_kd[k]), system.projectors)
         gaussians, y_My = hamiltonian.embedded_parts(everything)
         x_Mg = np.hstack([gaussians.written_out(np.complex64), y_My.astype(np.complex64)])
-        fock_MN = np.zeros((len(x_Mg),) * 2, complex)
-        for some in chunked(range(len(x_Mg)) if check.near_kn[k].any() else (), ORBITALS_AT_A_TIME):
-            image_mg = hamiltonian.apply(potential, x_Mg[some.start : some.stop])
-            fock_MN[: some.stop, some] = products(image_mg, x_Mg[: some.stop], hamiltonian.is_real).conj().T
+        fock_zMN = np.zeros((system.model.spins, len(x_Mg), len(x_Mg)), complex)
+        for z in np.flatnonzero(check.near_zkn[:, k].any(axis=1)):
+            for some in chunked(range(len(x_Mg)), ORBITALS_AT_A_TIME):
+                image_mg = hamiltonian.apply(potential.whole_z[z], x_Mg[some.start : some.stop])
+                fock_zMN[z][: some.stop, some] = products(image_mg, x_Mg[: some.stop], hamiltonian.is_real).conj().T
         # The small eigenvalues of S need double precision.
-        return gaussians.gram(gaussians) + y_My.conj() @ y_My.T, _hermitian(fock_MN)
+        return gaussians.gram(gaussians) + y_My.conj() @ y_My.T, _hermitian(fock_zMN)
 
-    overlap_kMN, fock_kMN = map(np.array, zip(*parallel.map(matrices, range(len(check.k_kd))), strict=True))
-    trials = _Trials(check, overlap_kMN, fock_kMN, own_M, offered_cM, system.overlap_cutoff)
+    overlap_kMN, fock_kzMN = map(np.array, zip(*parallel.map(matrices, range(len(check.k_kd))), strict=True))
+    trials = _Trials(check, overlap_kMN, fock_kzMN.swapaxes(0, 1), own_M, offered_cM, system.overlap_cutoff)
     cost_c = np.array([one.cost for one in offered])
     with single_threaded():
         chosen = trials.greedy(cost_c, target)
@@ -100,8 +100,8 @@ def _best_of(
         return [offered[c] for c in sorted(chosen)], trials.error(chosen)
 
 
-def _hermitian(upper_MN: np.ndarray) -> np.ndarray:
-    return np.triu(upper_MN) + np.triu(upper_MN, 1).conj().T
+def _hermitian(upper_zMN: np.ndarray) -> np.ndarray:
+    return np.triu(upper_zMN) + np.triu(upper_zMN, 1).conj().swapaxes(1, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,7 @@ class _Trials:
 
     check: BasisCheck
     overlap_kMN: np.ndarray
-    fock_kMN: np.ndarray
+    fock_zkMN: np.ndarray
     own_M: np.ndarray
     offered_cM: list[np.ndarray]
     overlap_cutoff: float
@@ -137,12 +137,12 @@ class _Trials:
 
     def error(self, chosen: list[int]) -> float:
         """The basis's error with these candidates, in hartree."""
-        return self.check.error_of(self._bands(chosen)[0][:, : self.check.exact_kn.shape[1]])
+        return self.check.error_of(self._bands(chosen)[0][..., : self.check.exact_zkn.shape[2]])
 
-    def _misfit(self, energy_kn: np.ndarray) -> float:
+    def _misfit(self, energy_zkn: np.ndarray) -> float:
         """The norm of δ over the states near the gap. Unlike the error, it falls with every function that is added."""
-        miss_kn = energy_kn[:, : self.check.exact_kn.shape[1]] - self.check.exact_kn
-        return float(np.linalg.norm(miss_kn[self.check.near_kn]))
+        miss_zkn = energy_zkn[..., : self.check.exact_zkn.shape[2]] - self.check.exact_zkn
+        return float(np.linalg.norm(miss_zkn[self.check.near_zkn]))
 
     def _functions(self, chosen: list[int]) -> np.ndarray:
         return np.concatenate([self.own_M, *(self.offered_cM[c] for c in chosen)])
@@ -150,22 +150,22 @@ class _Trials:
     def _bands(self, chosen: list[int]) -> tuple[np.ndarray, np.ndarray]:
         used_M = self._functions(chosen)
         block = (slice(None), used_M[:, None], used_M)
-        return diagonalise(self.fock_kMN[block], self.overlap_kMN[block], self.overlap_cutoff)
+        return spin_bands(
+            [fock_kMN[block] for fock_kMN in self.fock_zkMN], self.overlap_kMN[block], self.overlap_cutoff
+        )
 
     def _with_one_more(self, chosen: list[int], bands: tuple[np.ndarray, np.ndarray], c: int) -> np.ndarray:
-        """The bands [k, n] with candidate c too. It is made orthogonal to the present eigenstates."""
-        used_M, new_m, count = self._functions(chosen), self.offered_cM[c], self.check.exact_kn.shape[1]
-        lowered_kn = bands[0][:, :count].copy()
-        for k in np.flatnonzero(self.check.near_kn.any(axis=1)):
-            energy_n, c_Mn = bands[0][k], bands[1][k]
-            s_nm, h_nm = (
-                c_Mn.conj().T @ a_kMN[k][np.ix_(used_M, new_m)] for a_kMN in (self.overlap_kMN, self.fock_kMN)
-            )
+        """The bands [z, k, n] with candidate c too. It is made orthogonal to the present eigenstates."""
+        used_M, new_m, count = self._functions(chosen), self.offered_cM[c], self.check.exact_zkn.shape[2]
+        lowered_zkn = bands[0][..., :count].copy()
+        for z, k in np.argwhere(self.check.near_zkn.any(axis=2)):
+            energy_n, c_Mn, fock_MN = bands[0][z, k], bands[1][z, k], self.fock_zkMN[z, k]
+            s_nm, h_nm = (c_Mn.conj().T @ a_MN[np.ix_(used_M, new_m)] for a_MN in (self.overlap_kMN[k], fock_MN))
             size_m, x_mm = np.linalg.eigh(self.overlap_kMN[k][np.ix_(new_m, new_m)] - s_nm.conj().T @ s_nm)
             x_mm = x_mm[:, size_m > LEAST_OVERLAP] / np.sqrt(size_m[size_m > LEAST_OVERLAP])
             across_nm = h_nm - energy_n[:, None] * s_nm
-            own_mm = self.fock_kMN[k][np.ix_(new_m, new_m)] - s_nm.conj().T @ across_nm - h_nm.conj().T @ s_nm
+            own_mm = fock_MN[np.ix_(new_m, new_m)] - s_nm.conj().T @ across_nm - h_nm.conj().T @ s_nm
             border_nm = across_nm @ x_mm
             whole_nn = np.block([[np.diag(energy_n), border_nm], [border_nm.conj().T, x_mm.conj().T @ own_mm @ x_mm]])
-            lowered_kn[k] = eigh(whole_nn, eigvals_only=True, check_finite=False)[:count]
-        return lowered_kn
+            lowered_zkn[z, k] = eigh(whole_nn, eigvals_only=True, check_finite=False)[:count]
+        return lowered_zkn

@@ -8,18 +8,13 @@ PySCF has potentials with the whole shell, but no bases for them. So the usual b
 has just that shell, from a PBE calculation of it.
 """
 
-import warnings
 from dataclasses import replace
 
-import numpy as np
-from pyscf import dft, gto
-from scipy.linalg import eigh
-
 from aiida_gbse.errors import BasisError
-from aiida_gbse.gaussians.basis import Shell
 from aiida_gbse.meanfield.scf.gth import Species, pseudopotential_of
+from aiida_gbse.meanfield.scf.spheres.free_atom import atom_orbitals
 
-_FROZEN, _IN_SHELL = 8, 18
+_FROZEN, _IN_SHELL_L = 8, (2, 6, 10)
 # The ion's exponents in 1/bohr², as the tightest and the ratio of a ladder.
 _TIGHTEST, _RATIO, _COUNT = 22.0, 2.2, 7
 
@@ -38,28 +33,9 @@ def with_whole_shell(symbol: str, species: Species) -> Species:
         potential = pseudopotential_of(symbol, species.pseudo_name, species.valence + _FROZEN)
     except BasisError:
         return species
-    inner_s, outer_s, inner_p, outer_p, inner_d = _ion_orbitals(symbol, potential)
+    exponents = tuple(float(f"{_TIGHTEST / _RATIO**n:.4g}") for n in range(_COUNT))
+    of_s, of_p, of_d = atom_orbitals(symbol, potential, _IN_SHELL_L, [exponents] * 3)
     # The first shells of each l stand for the atom's density. The ion's d takes the place of the usual one.
     kept = [shell for shell in species.shells if shell is not next(one for one in species.shells if one.l == 2)]
-    shells = (inner_s, inner_p, inner_d, *kept, outer_s, outer_p)
+    shells = (of_s[0], of_p[0], of_d[0], *kept, of_s[1], of_p[1])
     return replace(species, shells=shells, pseudopotential=potential, basis_name=f"{species.basis_name} with semicore")
-
-
-def _ion_orbitals(symbol: str, potential: list) -> list[Shell]:
-    """The lowest two s, two p and one d orbitals of the ion with 18 electrons in this potential."""
-    exponents = tuple(float(f"{_TIGHTEST / _RATIO**n:.4g}") for n in range(_COUNT))
-    basis = [[l, (exponent, 1.0)] for l in range(3) for exponent in exponents]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        charge, atom = sum(potential[0]) - _IN_SHELL, [(symbol, (0, 0, 0))]
-        ion = gto.M(atom=atom, basis={symbol: basis}, pseudo={symbol: potential}, charge=charge, verbose=0)
-        solved = dft.RKS(ion, xc="pbe").set(init_guess="1e", conv_tol=1e-10)
-        solved.grids.atom_grid, solved.grids.prune = (80, 50), None
-        fock_MN, overlap_MN = solved.run().get_fock(), ion.intor("int1e_ovlp")
-    shells = []
-    for l, count in enumerate((2, 2, 1)):
-        own = np.ix_(*[ion.ao_loc[l * _COUNT : (l + 1) * _COUNT]] * 2)
-        for c_p in eigh(fock_MN[own], overlap_MN[own])[1].T[:count]:
-            # Rounded, so that every machine has the same basis.
-            shells.append(Shell(l, exponents, tuple((c_p * np.sign(c_p[abs(c_p).argmax()])).round(4).tolist())))
-    return shells

@@ -71,11 +71,17 @@ class SphereIntegrals:
         whole_ro, smooth_ro = (v_Lr.T @ self._angles.harmonic_oL.T for v_Lr in (smooth_Lr + hard_Lr, smooth_Lr))
         return self._matrix(whole_ro[None], whole) - self._matrix(smooth_ro[None], smooth)
 
-    def exchange_correlation(self, density_jj: np.ndarray, functional: Functional) -> np.ndarray:
-        """The matrix [j, j] of v_xc[ρ], less that of v_xc[ρ̃] between smooth functions."""
+    def exchange_correlation(self, density_zjj: np.ndarray, functional: Functional) -> np.ndarray:
+        """Each spin's matrix [z, j, j] of v_xc[ρ], less that of v_xc[ρ̃] between smooth functions."""
+
+        def matrices(functions: np.ndarray) -> np.ndarray:
+            density_zcro = np.array(
+                [self._density(own_jj, functions, functional.has_gradient) for own_jj in density_zjj]
+            )
+            return np.array([self._matrix(slope_cro, functions) for slope_cro in functional.slopes(density_zcro)])
+
         whole, smooth = self._whole_and_smooth
-        whole_cro, smooth_cro = (self._density(density_jj, own, functional.has_gradient) for own in (whole, smooth))
-        return self._matrix(functional.slopes(whole_cro), whole) - self._matrix(functional.slopes(smooth_cro), smooth)
+        return matrices(whole) - matrices(smooth)
 
     @property
     def _angles(self) -> _Directions:
