@@ -29,7 +29,7 @@ from scipy.special import erf, i0e, k0e
 from aiida_gbse.bands.bloch import solve_bands
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.gaussians.libcint import two_centre
-from aiida_gbse.lattice.cell import Cell, bloch_sum, cell_volume, dual, lattice_points
+from aiida_gbse.lattice.cell import Cell, bloch_phases, cell_volume, dual, lattice_points
 from aiida_gbse.lattice.kgrid import KGrid
 
 # How many harmonics of the supercell δ holds, and the points per axis on which it is fitted.
@@ -54,11 +54,10 @@ def thickness_of(mean_field: MeanField, grid: KGrid) -> float:
     energy_kn, c_kMn = np.hstack([b.energy_kn for b in filled]), np.concatenate([b.c_kMn for b in filled], axis=2)
     weight_kn = np.exp((energy_kn - energy_kn.max()) / _UPPER_VALENCE)
     density_kNM = (c_kMn * weight_kn[:, None]) @ c_kMn.conj().swapaxes(1, 2)
-    cells_Rd = mean_field.cells_Rd
+    density_RNM = np.tensordot(bloch_phases(grid.k_kd, mean_field.cells_Rd), density_kNM, (0, 0)).real
 
     def total(name: str) -> np.ndarray:
-        operator_kMN = bloch_sum(grid.k_kd, cells_Rd, two_centre(mean_field.basis, cells_Rd, name))
-        return np.einsum("k...MN,kNM", operator_kMN, density_kNM).real
+        return np.einsum("R...MN,RNM", two_centre(mean_field.basis, mean_field.cells_Rd, name), density_RNM)
 
     charge = total("int1e_ovlp")
     variance_x = total("int1e_rr").reshape(3, 3).diagonal() / charge - (total("int1e_r") / charge) ** 2

@@ -95,7 +95,9 @@ class ScreeningStage:
         self._settings, self._integrals = settings, integrals
         mean_field = integrals.mean_field
         self._grid = grid = KGrid.for_crystal(settings.exciton_grid, mean_field.crystal, "excitons.kgrid")
-        self._own_grid = KGrid.for_crystal(settings.screening_grid, mean_field.crystal, "screening.kgrid")
+        self._own_grid = self._least_grid = KGrid.for_crystal(
+            settings.screening_grid, mean_field.crystal, "screening.kgrid"
+        )
         self._scissor_ev = scissor_ev(settings, parent.summary["direct_gap_ev"], parent.summary["indirect_gap_ev"])
         self._screening_scissor = self._scissor_ev / HARTREE_EV if settings.scissor_in_screening else 0.0
         grids = [grid, self._own_grid] if settings.model == "rpa" else [grid]
@@ -191,7 +193,7 @@ class ScreeningStage:
         mean_field = self._integrals.mean_field
         arrays = {"polarizability": cell_polarizability(self._fit(self._q_qd[0]), chi)}
         if self._integrated:
-            thickness = thickness_of(mean_field, self._own_grid)
+            thickness = thickness_of(mean_field, self._least_grid)
             arrays["n"], arrays["delta"] = head_correction(
                 mean_field.crystal, self._grid, arrays["polarizability"], thickness
             )

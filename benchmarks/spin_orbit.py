@@ -1,0 +1,52 @@
+"""Spin-orbit coupling against C2DB and experiment, and magnets from their structures to a spectrum.
+
+    python benchmarks/spin_orbit.py gaps|excitons|magnets [NAME ...]
+
+`gaps` is the coupling's shift of the PBE direct gap in the 30 sheets, at protocol `fast`. `excitons` are those of four
+dichalcogenides with G0W0, at `balanced`. `magnets` are two ferromagnetic sheets at `fast`. Each run has one thread, and
+is kept in build/benchmarks/spin_orbit.
+"""
+
+import json
+import sys
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.io import write
+from bands_runs import BUILD, c2db_sheets
+from measure import gbse, print_header, print_row, product_rate, write_settings
+
+# Measured: the A exciton in air, in eV (doi:10.1038/s41467-022-32439-1), and the bright less the dark one in hBN, in
+# meV (doi:10.1038/s41467-020-17608-4).
+MEASURED = {"MoS2": (1.89, "14"), "MoSe2": (1.58, "−1.4"), "WS2": (2.02, "40 to 55"), "WSe2": (1.65, "40")}
+
+
+def measured(command: str, label: str, atoms: Atoms, protocol: str, **tables: dict[str, Any]) -> dict[str, Any]:
+    """What the command reports, with `cpu_s`, `peak_gb` and its `folder`."""
+    folder = BUILD / "spin_orbit" / label
+    if not (record := folder / f"measured_{command}.json").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        write(folder / "structure.extxyz", atoms)
+        source = {"source": "pyscf", "structure": "structure.extxyz", **tables.pop("mean_field", {})}
+        settings = write_settings(folder / "gbse.toml", protocol, mean_field=source, **tables)
+        run = gbse(command, settings, "-o", folder, threads=1)
+        record.write_text(json.dumps(run.output | {"cpu_s": run.cpu_s, "peak_gb": run.peak_gb}))
+    return json.loads(record.read_text()) | {"folder": folder}
+
+
+def gaps(names: list[str]) -> None:
+    print_header("sheet", "shift", "C2DB", "difference")
+    sheets, misses = c2db_sheets(), []
+    for name in names or sheets:
+        atoms, published = sheets[name]
+        run = measured("bands", name, atoms, "fast", screening={"model": "none"}, excitons={"spin_orbit": True})
+        shifts = run["spin_orbit_shift_ev"], published["pbe_soc_direct_gap"] - published["pbe_direct_gap"]
+        misses.append(1e3 * (shifts[0] - shifts[1]))
+        print_row(name, *(f"{1e3 * shift:.0f}" for shift in shifts), f"{misses[-1]:+.0f}")
+    print(f"off by {np.abs(misses).mean():.0f} meV on average, and {np.abs(misses).max():.0f} at worst")
+
+
+if __name__ == "__main__":
+    {"gaps": gaps}[sys.argv[1]](sys.argv[2:])
+    print(f"The complex matrix product runs at {product_rate(1):.0f} GFlop/s on one core.")
