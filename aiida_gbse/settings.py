@@ -336,7 +336,11 @@ class ConvergenceSettings(_Model):
         description="The list of parameters to converge. If left out, all that the calculation has: `metric` only "
         "with a Gaussian fit, `basis` only with the built-in SCF, and `quasiparticles` only with `g0w0` or `evgw0`.",
     )
-    levels: Count = Field(1, description="How many singlet levels, and how many triplet levels, to converge.")
+    levels: Count = Field(
+        1,
+        description="How many singlet levels, and how many triplet levels, to converge. A magnet, or a run with "
+        "spin-orbit coupling, converges this many of its lowest levels, and at least all up to the first bright one.",
+    )
     max_runs: Count = Field(30, description="The budget: the largest number of runs.")
     max_core_hours: Positive = Field(
         10.0, description="The budget: no run starts if it is expected to take the total above this."
