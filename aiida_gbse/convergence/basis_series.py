@@ -16,12 +16,15 @@ FIRST_TOLERANCE_EV = 0.1
 LAST_LEVEL = 2
 # The plane waves' own bands are converged to a third of this.
 _LEAST_TOLERANCE_EV = 0.001
+# In Bohr magnetons. A basis moves an atom's moment by less than this, and another magnetic state by more.
+_OTHER_MOMENT = 0.5
 
 
 class OrbitalBasis(TypedDict):
     """One basis of the series. `uuid` is its mean field's, and `level` is left out if it is 0.
 
     `tolerance_ev` is None where the SCF was told none: for a basis that the user named, or if only the level is varied.
+    Only a magnet has `moments`: the cell's, and then each atom's.
     """
 
     tolerance_ev: float | None
@@ -31,6 +34,7 @@ class OrbitalBasis(TypedDict):
     uuid: str
     core_hours: float
     level: NotRequired[int]
+    moments: NotRequired[list[float]]
 
 
 def described(mean_field: Mapping[str, Any], tolerance_ev: float | None, uuid: str, core_hours: float) -> OrbitalBasis:
@@ -45,6 +49,8 @@ def described(mean_field: Mapping[str, Any], tolerance_ev: float | None, uuid: s
     )
     if level := mean_field.get("basis_level"):
         basis["level"] = level
+    if mean_field.get("magnetic_moment") is not None:
+        basis["moments"] = [mean_field["magnetic_moment"], *mean_field.get("atomic_moments", ())]
     return basis
 
 
@@ -61,6 +67,12 @@ def next_tolerance(last: OrbitalBasis) -> float:
 def is_a_step(last: OrbitalBasis, new: OrbitalBasis) -> bool:
     """Whether `new` is another basis than `last`, and a better one. Only then do its energies tell anything."""
     return (new["orbitals"], new["added"]) != (last["orbitals"], last["added"]) and _error(new) < _error(last)
+
+
+def has_same_moments(first: OrbitalBasis, new: OrbitalBasis) -> bool:
+    """Whether the two SCFs have found the same magnetic state, without which their energies cannot be compared."""
+    ours, theirs = (basis.get("moments", []) for basis in (first, new))
+    return len(ours) == len(theirs) and all(abs(a - b) < _OTHER_MOMENT for a, b in zip(ours, theirs, strict=True))
 
 
 def _error(basis: OrbitalBasis) -> float:

@@ -36,9 +36,10 @@ import numpy as np
 
 from aiida_gbse.convergence.basis_series import LAST_LEVEL
 from aiida_gbse.convergence.extrapolation import grid_limit, self_energy_limit, settled_limit
-from aiida_gbse.convergence.level_tracking import LevelTracker
+from aiida_gbse.convergence.level_tracking import MIXED_KEY, LevelTracker, mean_of_levels
 from aiida_gbse.convergence.parameter_series import ParameterSeries, Point
 from aiida_gbse.convergence.scan import GAPS, Scan
+from aiida_gbse.convergence.survey_order import order_errors
 from aiida_gbse.settings import ConvergenceSettings
 
 OF_LEVEL, OF_INTERPOLATION = "quasiparticle_basis", "quasiparticle_interpolation"
@@ -51,10 +52,11 @@ _LEAST_TRANSFER_ERROR = 0.5
 class ErrorModel:
     """Equations (1) to (3), from the runs that have finished.
 
-    :param runs: for each, `singlet_ev` and `triplet_ev`; the GAPS; and `numerics_ev`, the error of the approximations
+    :param runs: for each, what `LevelTracker` needs; the GAPS; and `numerics_ev`, the error of the approximations
         made for speed. Those of the k grid's scan also say, for each level, whether it is `finite_size_limited`. One
         that was fitted by points has `fitting_ev`, its own estimate of the fit's error. One with quasiparticles has
-        `opening_ev`, which is what they add to each of the GAPS, and its estimate `interpolation_ev`.
+        `opening_ev`, which is what they add to each of the GAPS, and its estimate `interpolation_ev`. One with
+        spinors and a given gap has `scissor_change_ev`, by which its scissor exceeds the survey's.
     :param survey: the summary of the band survey, which takes the place of a scan of the bands.
     :param is_like_survey: whether the runs are, like the survey, at zero momentum and in the Tamm-Dancoff
         approximation. If not, the survey gives an error bar and no correction.
@@ -232,14 +234,21 @@ class ErrorModel:
         """The survey's windows. Their limit is its estimate with all bands, whose error is that of second order."""
         if self.survey is None:
             return Scan.unknown(self._energies(Point())[None])
-        energy_il = np.array([self.tracker.energies(window) for window in self.survey["windows"]])
-        limit_l = self.tracker.energies(self.survey["all_bands"])
-        errors, states = self.survey["second_order_error"], self.tracker.states(self.survey["all_bands"])
-        error_l = np.array([max(errors[spin][level]) for spin, level in states])
+        first, rows = self.runs[Point()], [*self.survey["windows"], self.survey["all_bands"]]
+        if MIXED_KEY in self.tracker.keys:
+            energy_is = np.array([row[MIXED_KEY] for row in rows])
+            last = energy_is.shape[1] - 1
+            found = [[(key, [min(n, last) for n in level]) for key, level in self.tracker.states(first)]] * len(rows)
+            error_is = order_errors(first[MIXED_KEY], energy_is[:-1], energy_is[-1])
+            of_order_il = np.column_stack([error_is[:, level].max(axis=1) for _, level in found[0]])
+        else:
+            found, of_order_il = [self.tracker.states(row) for row in rows], None
+        energy_il, limit_l = np.array([*map(mean_of_levels, rows[:-1], found)]), mean_of_levels(rows[-1], found[-1])
+        error_l = np.array([np.take(self.survey["second_order_error"][key], level).max() for key, level in found[-1]])
         # The survey has the mean field's gap, and is compared with runs that have the quasiparticles'.
-        measured_l = energy_il[0] + self.runs[Point()].get("opening_ev", [0.0])[0]
+        measured_l = energy_il[0] + first.get("opening_ev", [0.0])[0] + first.get("scissor_change_ev", 0.0)
         transfer_error_l = self._transfer_error(measured_l) if self.is_like_survey else np.ones_like(limit_l)
-        return Scan(energy_il, limit_l, error_l, transfer_error_l, self.is_like_survey)
+        return Scan(energy_il, limit_l, error_l, transfer_error_l, self.is_like_survey, order_error_il=of_order_il)
 
     def _transfer_error(self, measured_l: np.ndarray) -> np.ndarray:
         """t of (3), for a scan whose first energies are `measured_l`.

@@ -10,18 +10,20 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_gbse.convergence.level_tracking import SPINS, LevelTracker
+from aiida_gbse.convergence.level_tracking import ENERGY_KEYS, LevelTracker
+from aiida_gbse.convergence.traits import traits_of
 from aiida_gbse.excitons.radius import spread
 from aiida_gbse.excitons.result import load_result
 
 
 def finite_size_limited(excitons_file: Path, count: int) -> list[bool]:
-    """Whether each of the first `count` singlet levels, and then of the triplet levels, is finite-size limited."""
-    result, _ = load_result(excitons_file)
-    energies = {spin: getattr(result, spin) for spin in SPINS}
-    levels = LevelTracker(energies, count).states(energies)
+    """Whether each level that a `LevelTracker` with this run as its reference follows is finite-size limited."""
+    result, header = load_result(excitons_file)
+    energies = {key: getattr(result, key) for key in ENERGY_KEYS}
+    run = {**energies, **(traits_of(result, header.summary["atoms"]) or {})}
+    levels = LevelTracker(run, count).states(run)
     # An unstable level of the full BSE has no wavefunction.
-    stable = [(spin, states) for spin, states in levels if energies[spin][states.start] >= 0]
+    stable = [(spin, states) for spin, states in levels if energies[spin][states[0]] >= 0]
     if not stable:
         return [False] * len(levels)
     parts = [getattr(result.wavefunctions, spin.replace("_ev", "_skvc"))[states] for spin, states in stable]

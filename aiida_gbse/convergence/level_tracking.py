@@ -2,18 +2,33 @@
 
 Levels can cross as a parameter changes, so the nth state of one run need not be the nth of the next. Symmetry fixes a
 level's degeneracy, which therefore serves as its label: the nth doublet of one run is the nth doublet of another.
+
+That serves singlets and triplets. The one channel of a magnet or of spinors has levels so close that they merge and
+part by accident, so there the states are paired one by one, by their `traits` too.
 """
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
+from aiida_gbse.bands.spin import CHANNELS, MIXED
+from aiida_gbse.convergence.traits import parted_levels
 from aiida_gbse.excitons.degeneracy import group_levels
 
-SPINS = ("singlet_ev", "triplet_ev")
+Run = Mapping[str, Any]
+
+ENERGY_KEYS = tuple(f"{channel}_ev" for channel in (*CHANNELS, MIXED))
+"""The keys under which a run may have energies. The first that is not empty is the channel that light excites."""
+MIXED_KEY = ENERGY_KEYS[-1]
+NEAR_EV = 0.01
+"""Levels of the mixed channel that are this close may have the other order in another run. It is a margin."""
+# Two states whose marks differ by 1 are recognised after a crossing that is about this wide.
+_MARK_EV = 0.1
 
 
 def same_levels(reference_ev: Sequence[float], other_ev: Sequence[float], count: int) -> list[slice]:
@@ -38,20 +53,75 @@ def _size(level: slice) -> int:
     return level.stop - level.start
 
 
+def same_states(reference: Run, other: Run) -> np.ndarray:
+    """For each state of the mixed channel of `reference`, its number in `other`.
+
+    The pairing has the least sum of (E − E′)² + (0.1 eV)² |m − m′|², with the marks m, plus (0.01 eV)² for each pair of
+    unequal degeneracy. A shift of all energies does not change it. The first term alone pairs states in their order,
+    and to exchange two that are d and d′ apart in the two runs costs 2 d d′, which their marks must gain.
+    """
+    count = min(len(run[MIXED_KEY]) for run in (reference, other))
+
+    def described(run: Run) -> tuple[np.ndarray, np.ndarray]:
+        energy_s = np.array(run[MIXED_KEY])
+        sizes = [_size(level) for level in group_levels(energy_s)]
+        place_sm = np.column_stack([energy_s - energy_s[0], _MARK_EV * np.array(run["marks"])])
+        return place_sm[:count], np.repeat(sizes, sizes)[:count]
+
+    (ours_sm, our_size_s), (theirs_sm, their_size_s) = described(reference), described(other)
+    cost_ss = ((ours_sm[:, None] - theirs_sm) ** 2).sum(axis=2) + NEAR_EV**2 * (our_size_s[:, None] != their_size_s)
+    # A coarse grid may have fewer states than the reference.
+    return np.pad(linear_sum_assignment(cost_ss)[1], (0, len(reference[MIXED_KEY]) - count), constant_values=count - 1)
+
+
+def bright_states(run: Run) -> list[list[int]]:
+    """The states of each bright level of a run's mixed channel, from the lowest."""
+    bright = run.get("bright")
+    return [level for level in parted_levels(run[MIXED_KEY], bright) if bright[level[0]]] if bright else []
+
+
 @dataclass(frozen=True)
 class LevelTracker:
-    """Finds the first `count` singlet and triplet levels of a reference run in any other run.
+    """Finds the levels to follow of a reference run in any other run.
 
-    A run is a mapping that has the energies of its states under `singlet_ev` and `triplet_ev`.
+    They are the first `count` of each channel. The mixed channel also has all levels up to its first bright one, and
+    any that are near enough above to cross those.
+
+    A run is a mapping that has the energies of its states under ENERGY_KEYS and, for the mixed channel, its `Traits`.
     """
 
-    reference: Mapping[str, Any]
+    reference: Run
     count: int
 
-    def states(self, run: Mapping[str, Any]) -> list[tuple[str, slice]]:
-        """The spin and the states of each level in `run`, singlets first."""
-        return [(spin, level) for spin in SPINS for level in same_levels(self.reference[spin], run[spin], self.count)]
+    @cached_property
+    def keys(self) -> list[str]:
+        """The keys of the channels that have states."""
+        return [key for key in ENERGY_KEYS if len(self.reference.get(key, ()))]
 
-    def energies(self, run: Mapping[str, Any]) -> np.ndarray:
-        """The mean energy of each level in `run`, singlets first, in eV."""
-        return np.array([np.mean(run[spin][level]) for spin, level in self.states(run)])
+    def levels_in(self, key: str) -> int:
+        """How many of a channel's levels are followed."""
+        if key != MIXED_KEY:
+            return self.count
+        levels = group_levels(energy_s := np.array(self.reference[key]))
+        needed = [levels[: self.count][-1].start, *(level[0] for level in bright_states(self.reference)[:1])]
+        return sum(energy_s[level.start] <= energy_s[max(needed)] + NEAR_EV for level in levels)
+
+    def states(self, run: Run) -> list[tuple[str, list[int]]]:
+        """The key and the states of each level in `run`, channel by channel."""
+        return [(key, level) for key in self.keys for level in self._states(key, run)]
+
+    def energies(self, run: Run) -> np.ndarray:
+        """The mean energy of each level in `run`, in eV."""
+        return mean_of_levels(run, self.states(run))
+
+    def _states(self, key: str, run: Run) -> list[list[int]]:
+        energy_ev, count = self.reference[key], self.levels_in(key)
+        if key != MIXED_KEY:
+            return [list(range(len(run[key]))[level]) for level in same_levels(energy_ev, run[key], count)]
+        number_s, end = same_states(self.reference, run), group_levels(np.array(energy_ev))[count - 1].stop
+        return [number_s[level].tolist() for level in parted_levels(energy_ev[:end], self.reference["bright"])]
+
+
+def mean_of_levels(run: Run, levels: Sequence[tuple[str, list[int]]]) -> np.ndarray:
+    """The mean of a run's values over each of these levels."""
+    return np.array([np.take(run[key], states).mean() for key, states in levels])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self, get_args
 
 import numpy as np
 
-from aiida_gbse.convergence.basis_series import LAST_LEVEL, OrbitalBasis, is_a_step, next_tolerance
+from aiida_gbse.convergence.basis_series import LAST_LEVEL, OrbitalBasis, has_same_moments, is_a_step, next_tolerance
 from aiida_gbse.lattice.cell import Cell
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.settings import FittingSize, IntegralsInput, QuasiparticleInput, Sampling, ScreeningInput
@@ -25,6 +25,7 @@ _FIRST_SPACING = {1: 0.12, 2: 0.33, 3: 0.55}
 _SCREENING_SPACING = {1: 0.1, 2: 0.5, 3: 0.7}
 _SELF_ENERGY_SPACING = {1: 0.2, 2: 0.5, 3: 0.8}
 _SURVEY_POINTS = {1: 24, 2: 36, 3: 64}
+_SPINOR_TRANSITIONS = 4
 _MOST_POINTS = 300_000
 # The fields of ParameterSeries that checkpoints and the provenance hold under another name.
 _STORED_KEYS = {"choices": "rungs", "first_trusted": "least"}
@@ -91,8 +92,12 @@ class ParameterSeries:
         has_auxiliary_basis: bool,
         quasiparticles: QuasiparticleInput | None = None,
         raises_level: bool = False,
+        has_spinors: bool = False,
     ) -> Self:
-        """The series of a crystal, of which only `parameters` vary. The others stay as the stages have them."""
+        """The series of a crystal, of which only `parameters` vary. The others stay as the stages have them.
+
+        Spinors have four times the transitions at each k, so their survey gets a quarter of the k points.
+        """
         choices: dict[str, list[Any]] = {"quasiparticles": [None]}
         first_trusted = dict.fromkeys(("metric", "fitting"), 2)
         grids = [
@@ -116,14 +121,15 @@ class ParameterSeries:
         if "fitting" not in parameters:
             choices["fitting"] = [GIVEN_BASIS if has_auxiliary_basis else integrals.size]
         choices["basis"] = [None]
-        small = [shape for shape in _shapes(crystal) if prod(shape) <= _SURVEY_POINTS[crystal.dimension]]
+        shapes, most = _shapes(crystal), _SURVEY_POINTS[crystal.dimension] / (_SPINOR_TRANSITIONS if has_spinors else 1)
+        small = [shape for shape in shapes if prod(shape) <= most] or shapes[:1]
         first_kgrid = choices["kgrid"][0]
         return cls(
             choices,
             first_trusted,
             [_spacing(crystal, shape) for shape in choices["kgrid"]],
             1 if screening.singularity == "displaced" else 3,
-            min([first_kgrid, *small[-1:]], key=prod),
+            min(first_kgrid, small[-1], key=prod),
             self_energy_spacings=[_spacing(crystal, shape) for shape in choices["quasiparticles"] if shape],
             raises_level=raises_level,
             mends="basis" in parameters or not raises_level,
@@ -146,6 +152,7 @@ class ParameterSeries:
             is_step = new.get("level", 0) == len(self.bases)
         else:
             is_step = not self.bases or is_a_step(self.bases[-1], new)
+        is_step = is_step and all(has_same_moments(first, new) for first in self.bases[:1])
         bases = self.bases + [new] * is_step
         goes_on = is_step and (self.mends or len(bases) <= LAST_LEVEL)
         tolerances = [one["tolerance_ev"] for one in bases] + [next_tolerance(new) if self.mends else None] * goes_on

@@ -35,7 +35,7 @@ class Step:
     """A run to make.
 
     :param parameter: the one that it raises, or "all" if it raises several.
-    :param predicted_ev: the first singlet that it is expected to give.
+    :param predicted_ev: the energy that it is expected to give the first level.
     """
 
     parameter: str
@@ -146,7 +146,8 @@ class Planner:
             return f"the SCF finds no better basis to compare the first with. To converge the rest, {leave_out}."
         has_quasiparticles = "opening_ev" in self.model.runs[Point()]
         is_mostly_of_gap = 2 * (bases[-1]["error_ev"] or 0) > self.model.scans["basis"].error(-1)
-        if len(bases) > 2 and is_mostly_of_gap and not self.model.is_gap_fixed and not has_quasiparticles:
+        is_free = not self.model.is_gap_fixed and not self.model.runs[Point()].get("has_gap_by_spin")
+        if len(bases) > 2 and is_mostly_of_gap and is_free and not has_quasiparticles:
             remedies.insert(0, "fix the gap with excitons.gap")
         return (
             f"the SCF finds no better basis than that of {bases[-1]['orbitals']} orbitals. You can "
@@ -226,17 +227,23 @@ class Planner:
 
         The screening sums over its own k points for each q of the exciton grid, and the kernel over the pairs of bands
         at each k. Each step of the auxiliary basis or the metric multiplies both, and so does the square of the number
-        of orbitals. The constants are rough.
+        of orbitals. A pair of bands has up to two transitions in a magnet and four with spinors, and a magnet's
+        screening sums over both spins. The constants are rough.
         """
         values, survey = self.model.series.values(point), self.model.survey
-        window = survey["windows"][point.bands] if survey else self.model.runs[Point()]
-        per_k = prod(values["screening"]) / 18 + (window["valence"] * window["conduction"]) ** 1.2
+        first = self.model.runs[Point()]
+        window = survey["windows"][point.bands] if survey else first
+        transitions = first.get("transitions_per_pair", 1) * window["valence"] * window["conduction"]
+        per_k = first.get("spins", 1) * prod(values["screening"]) / 18 + transitions**1.2
         return prod(values["kgrid"]) * per_k * 1.9**point.fitting * 1.5**point.metric * self._orbitals(point) ** 2
 
     def _self_energy_work(self, point: Point) -> float:
-        """The same for the quasiparticle stage, which is linear in its k points."""
-        shape = self.model.series.values(point)["quasiparticles"] or self.model.runs[Point()]["quasiparticle_kgrid"]
-        return _WORK_OF_SELF_ENERGY * prod(shape) * 1.9**point.fitting * self._orbitals(point) ** 2
+        """The same for the quasiparticle stage, which is linear in its k points and its spins."""
+        first = self.model.runs[Point()]
+        points = first.get("spins", 1) * prod(
+            self.model.series.values(point)["quasiparticles"] or first["quasiparticle_kgrid"]
+        )
+        return _WORK_OF_SELF_ENERGY * points * 1.9**point.fitting * self._orbitals(point) ** 2
 
     def _self_energy_work_left(self, point: Point) -> float:
         """There is none where an earlier run has the stage's file."""

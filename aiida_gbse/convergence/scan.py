@@ -23,6 +23,7 @@ class Scan:
     :param corrected: if false, c of (2) is not applied, and the whole of it is added to the error.
     :param gaps: for a parameter that moves them, the scan that has the GAPS in place of levels.
     :param is_gap_apart: whether δ and t are those of the binding energies alone, to which the edge's error is added.
+    :param order_error_il: what is added to ε where the levels may have been mistaken for others.
     """
 
     energy_il: np.ndarray
@@ -32,6 +33,7 @@ class Scan:
     corrected: bool = True
     gaps: "Scan | None" = None
     is_gap_apart: bool = False
+    order_error_il: np.ndarray | None = None
 
     @classmethod
     def unknown(cls, energy_il: np.ndarray, gap_ig: np.ndarray | None = None) -> "Scan":
@@ -69,7 +71,8 @@ class Scan:
     def errors(self, index: int) -> np.ndarray:
         """ε of (3) for each level, without that of an edge that is apart."""
         distance_l = self._size(self.limit_l - self.energy_il[index], self.edge_correction(index))
-        return self.error_l + (self.transfer_error_l + (not self.corrected)) * distance_l
+        of_order_l = 0.0 if self.order_error_il is None else self.order_error_il[index]
+        return self.error_l + (self.transfer_error_l + (not self.corrected)) * distance_l + of_order_l
 
     def allowance(self, index: int) -> np.ndarray:
         """t |E_p(i) − E_0| for each level: how far that change may be off in a run that raises other parameters too."""

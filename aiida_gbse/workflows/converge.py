@@ -10,12 +10,16 @@ from aiida.engine.processes.workchains.workchain import WorkChainSpec
 
 from aiida_gbse.aiida_support.builders import builder_with, inputs_of
 from aiida_gbse.aiida_support.database import PatientWorkChain
+from aiida_gbse.analysis.spin.channels import channels_of
 from aiida_gbse.bands.mean_field_file import load_mean_field
-from aiida_gbse.convergence.basis_series import OrbitalBasis, described
+from aiida_gbse.bands.spin import MIXED
+from aiida_gbse.convergence.basis_series import OrbitalBasis, described, has_same_moments
 from aiida_gbse.convergence.finite_size import finite_size_limited
 from aiida_gbse.convergence.parameter_series import ParameterSeries, Point
 from aiida_gbse.convergence.plan import Planner, Step
+from aiida_gbse.convergence.traits import traits_of
 from aiida_gbse.errors import GbseError, SettingsError
+from aiida_gbse.excitons.result import load_result
 from aiida_gbse.settings import (
     ConvergenceSettings,
     IntegralsInput,
@@ -33,6 +37,7 @@ from aiida_gbse.workflows.inputs.converge import (
     as_node,
     first_basis_tolerance,
     given,
+    is_window_repeatable,
     quasiparticles_of,
     scope_of,
     with_basis,
@@ -130,10 +135,9 @@ class ConvergeWorkChain(PatientWorkChain):
             crystal = load_mean_field(path, separate_terms=False).crystal
         integrals, screening = given(chain, "integrals", IntegralsInput), given(chain, "screening", ScreeningInput)
         has_auxiliary_basis, raises_level = "auxiliary_basis" in chain["integrals"], self._raises_level()
+        stages = integrals, screening, has_auxiliary_basis, quasiparticles_of(chain)
         try:
-            series = ParameterSeries.of(
-                crystal, parameters, integrals, screening, has_auxiliary_basis, quasiparticles_of(chain), raises_level
-            )
+            series = ParameterSeries.of(crystal, parameters, *stages, raises_level, scope_of(chain).has_spinors)
         except GbseError as error:
             return self.exit_codes.ERROR_FIRST_RUN_FAILED.format(message=str(error))
         if "basis" in parameters or raises_level:
@@ -144,7 +148,8 @@ class ConvergeWorkChain(PatientWorkChain):
         return None
 
     def has_next_step(self) -> bool:
-        step = self._planner().next_step()
+        is_begun = not self.ctx.steps[-1].get("superseded")
+        step = self._planner().next_step() if is_begun else Step("start", Point())
         self.ctx.step = step and _as_stored(step)
         return step is not None
 
@@ -159,7 +164,7 @@ class ConvergeWorkChain(PatientWorkChain):
 
     def inspect_step(self) -> ExitCode | None:
         run, step = self.ctx.called, self.ctx.step
-        if not run.is_finished_ok and not self.ctx.runs:
+        if not run.is_finished_ok and Point(*step["point"]) == Point():
             return self.exit_codes.ERROR_FIRST_RUN_FAILED.format(message=failure_message(run))
         if run.is_finished_ok and self._lacks_basis(Point(*step["point"])):
             self._take_basis(_basis_of(run, step["values"]["basis"]))
@@ -171,12 +176,20 @@ class ConvergeWorkChain(PatientWorkChain):
             step = step | {"self_energy_hours": of_self_energy}
         self.ctx.steps.append(step | {"uuid": run.uuid, "core_hours": hours, "failed": not run.is_finished_ok})
         what = f"run {len(self.ctx.runs)} ({step['parameter']})"
-        if run.is_finished_ok:
-            self._note_finite_size(run)
-            predicted = "" if step["predicted_ev"] is None else f", predicted {step['predicted_ev']:.4f}"
-            self.report(f"{what}: first singlet {run.outputs.excitons.singlet_ev[0]:.4f} eV{predicted}")
-        else:
+        if not run.is_finished_ok:
             self._warn(f"The convergence's {what} failed: {failure_message(run)}")
+            return None
+        found = run.outputs.excitons.base.attributes.all
+        if len(self.ctx.runs) == 1 and not is_window_repeatable(self._chain(), found):
+            self.ctx.steps[-1]["superseded"] = True
+            self.report(f"{what}: the spins have different windows, so it is repeated with the wider one for both")
+            return None
+        self._note_finite_size(run)
+        if (channel := channels_of(found)[0]) == MIXED:
+            with run.outputs.excitons.as_path() as path:
+                self.ctx.steps[-1]["traits"] = traits_of(load_result(path)[0], found["atoms"])
+        predicted = "" if step["predicted_ev"] is None else f", predicted {step['predicted_ev']:.4f}"
+        self.report(f"{what}: first {channel} {found[f'{channel}_ev'][0]:.4f} eV{predicted}")
         return None
 
     def converges_bands(self) -> bool:
@@ -237,6 +250,13 @@ class ConvergeWorkChain(PatientWorkChain):
         self.ctx.ladders = series.as_stored()
         found = f"{basis['orbitals']} orbitals, off by {basis['error_ev']} eV"
         ending = "" if basis in series.bases else ": no better than the last, so the series ends"
+        if not has_same_moments(series.bases[0], basis):
+            ending = ": another magnetic state, so the series ends"
+            self._warn(
+                f"In the basis of {basis['orbitals']} orbitals the SCF found other magnetic moments than in the first, "
+                "so the series of bases ended before it. Check which state is the lower, and start from it with "
+                "mean_field.magnetic_moments."
+            )
         asked = [] if basis["tolerance_ev"] is None else [f"for a tolerance of {basis['tolerance_ev']:g} eV"]
         asked += [f"at level {basis.get('level', 0)}"] * series.raises_level
         self.report(f"basis {' '.join(asked)}: {found}{ending}")
@@ -280,9 +300,8 @@ class ConvergeWorkChain(PatientWorkChain):
         return {side: window[side] for side in ("valence", "conduction")}
 
     def _run_at(self, point: Point) -> orm.WorkChainNode:
-        return next(
-            run for step, run in zip(self.ctx.steps, self.ctx.runs, strict=True) if Point(*step["point"]) == point
-        )
+        """The last, as the first run may have been repeated."""
+        return {Point(*step["point"]): run for step, run in zip(self.ctx.steps, self.ctx.runs, strict=True)}[point]
 
     def _chain(self) -> dict[str, Any]:
         return self.exposed_inputs(BseWorkChain, namespace="bse", agglomerate=False)

@@ -1,23 +1,26 @@
 """From a convergence's record and the nodes of its runs to its error model, summary and history."""
 
 from collections.abc import Mapping
+from math import prod
 from typing import Any
 
 from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_gbse.analysis.fit_facts import fitting_method
-from aiida_gbse.analysis.levels import Excitons
-from aiida_gbse.analysis.optical_gap import converged_optical_gap
 from aiida_gbse.analysis.quasiparticle_facts import is_computed
 from aiida_gbse.analysis.response_text import RESPONSES
 from aiida_gbse.analysis.result_remarks import of_convergence
+from aiida_gbse.analysis.spin.channels import channels_of
+from aiida_gbse.bands.spin import MIXED, SPINS
 from aiida_gbse.convergence.conclusion import conclusion
 from aiida_gbse.convergence.error_bars import ErrorModel
 from aiida_gbse.convergence.parameter_series import ParameterSeries, Point
 from aiida_gbse.convergence.plan import Planner
 from aiida_gbse.convergence.scope import Scope
 from aiida_gbse.data import ExcitonData
+from aiida_gbse.excitons.brightness import bright_levels
+from aiida_gbse.excitons.result import load_result
 from aiida_gbse.remarks import Remarks
 from aiida_gbse.settings import ConvergenceSettings
 
@@ -25,27 +28,24 @@ _OF_RUN = ("kgrid", "screening_kgrid", "valence", "conduction", "singlet_ev", "t
 _GAPS = ("direct_gap_ev", "indirect_gap_ev")
 _MEAN_FIELD_GAPS = tuple(f"mean_field_{key}" for key in _GAPS)
 _OF_SELF_ENERGY = {"quasiparticle_kgrid": None, "basis_level": 0}
-_ROUNDING_EV = 1e-9
-_NOT_TRACKED = (
-    "The first bright level is above those that were converged, so the optical gap is the best run's, with no error "
-    "bar. Raise convergence.levels."
-)
 
 
 def planner_from(record: Mapping[str, Any], nodes: Mapping[str, orm.Data]) -> Planner:
     """`nodes` has the excitons of step n as run_0n, and the band survey if there is one."""
     runs, first = {}, nodes["run_01"].base.attributes.all
+    has_given_gap = record.get("has_given_gap", False)
     for step, found in _finished(record, nodes):
         estimates = found["error_estimates_ev"]
         runs[Point(*step["point"])] = {
-            **{key: found[key] for key in _OF_RUN},
-            "edge_ev": found["binding_energy_ev"] + found["singlet_ev"][0],
+            **_of_run(found),
+            "edge_ev": found.get("continuum_edge_ev", found["direct_gap_ev"]),
             **{key: found[key] for key in _GAPS},
             "numerics_ev": sum(error for name, error in estimates.items() if name != "fitting"),
             "fitting_ev": estimates.get("fitting"),
             "core_hours": step["core_hours"],
             "finite_size_limited": step.get("squeezed", False),
             **_of_quasiparticles(step, found),
+            **_of_spin(step, found, has_given_gap),
         }
     is_at_rest = not any(first.get("momentum") or ())
     model = ErrorModel(
@@ -55,7 +55,8 @@ def planner_from(record: Mapping[str, Any], nodes: Mapping[str, orm.Data]) -> Pl
         nodes["survey"].base.attributes.all if "survey" in nodes else None,
         first.get("tamm_dancoff", True) and is_at_rest,
         [Point(*step["point"]) for step in record["steps"] if step["failed"]],
-        record.get("has_given_gap", False) and is_at_rest,
+        # One scissor cannot fix the gaps of both spins of a collinear magnet.
+        has_given_gap and is_at_rest and "direct_gap_by_spin_ev" not in first,
         is_computed(first),
     )
     return Planner(model, record["core_hours"])
@@ -68,13 +69,13 @@ def conclude_convergence(record: orm.Dict, **nodes: orm.Data) -> dict[str, orm.D
     The summary also gets the warnings, the notes, the optical gap and the static response of the excitons `best`.
     """
     told, first = record.get_dict(), nodes["run_01"].base.attributes.all
-    planner = planner_from(told, nodes)
-    summary = conclusion(planner, Scope(**told.get("scope", {}))) | {"formula": first["formula"]}
+    planner, best = planner_from(told, nodes), nodes.get("best")
+    bright = _bright_levels(best) if isinstance(best, ExcitonData) else None
+    summary = conclusion(planner, Scope(**told.get("scope", {})), bright) | {"formula": first["formula"]}
     in_last_basis, best_point = planner.model.runs_of_scan("basis")[-1], planner.best_point()
     summary |= {key: in_last_basis[key] for key in _MEAN_FIELD_GAPS if key in in_last_basis}
     summary["warnings"] += told["warnings"]
-    if isinstance(best := nodes.get("best"), ExcitonData):
-        summary |= _optical_gap(summary, best)
+    if isinstance(best, ExcitonData):
         summary |= of_convergence(Remarks(best.warnings, best.notes), summary).as_dict()
         summary |= {key: value for key, value in best.base.attributes.items() if key in RESPONSES}
     if planner.model.survey is not None:
@@ -82,7 +83,7 @@ def conclude_convergence(record: orm.Dict, **nodes: orm.Data) -> dict[str, orm.D
     history = [
         {
             **{key: step[key] for key in ("parameter", "predicted_ev", "core_hours", "uuid")},
-            **{key: found[key] for key in _OF_RUN},
+            **_of_run(found),
             "omega": step["values"]["metric"],
             "fitting": step["values"]["fitting"],
             "fitting_method": fitting_method(found),
@@ -98,11 +99,33 @@ def conclude_convergence(record: orm.Dict, **nodes: orm.Data) -> dict[str, orm.D
     return {"summary": orm.Dict(summary), "history": orm.List(history)}
 
 
+def _of_run(found: Mapping[str, Any]) -> dict[str, Any]:
+    """What the error model and the history both have of a run."""
+    of_mixed = ("exciton_ev", "optical_gap_ev") if MIXED in channels_of(found) else ()
+    return {key: found[key] for key in (*_OF_RUN, *of_mixed)}
+
+
+def _of_spin(step: Mapping[str, Any], found: Mapping[str, Any], has_given_gap: bool) -> dict[str, Any]:
+    """What the error model and the planner need of a magnet, or of spinors. It is empty without them."""
+    if MIXED not in channels_of(found):
+        return {}
+    return {
+        **step["traits"],
+        **{key: found[key] for key in _MEAN_FIELD_GAPS if found.get("spin_orbit")},
+        "spins": 1 if found.get("magnetic_moment") is None else len(SPINS),
+        "transitions_per_pair": found["transitions"] / (prod(found["kgrid"]) * found["valence"] * found["conduction"]),
+        "has_gap_by_spin": "direct_gap_by_spin_ev" in found,
+        "scissor_change_ev": -found.get("spin_orbit_shift_ev", 0.0) * has_given_gap,
+    }
+
+
 def _of_quasiparticles(step: Mapping[str, Any], found: Mapping[str, Any]) -> dict[str, Any]:
     """What the error model needs of a run's quasiparticles. It is empty without them."""
     if not found.get("quasiparticle_method"):
         return {}
-    direct_ev, indirect_ev = (found[key] - found[f"mean_field_{key}"] for key in _GAPS)
+    # The mean field's gaps lack the coupling. Of the indirect gap's opening only the changes are used.
+    of_coupling_ev = found.get("spin_orbit_shift_ev", 0.0)
+    direct_ev, indirect_ev = (found[key] - found[f"mean_field_{key}"] - of_coupling_ev for key in _GAPS)
     return {
         **{key: found[key] for key in (*_MEAN_FIELD_GAPS, "quasiparticle_kgrid")},
         "opening_ev": [direct_ev, direct_ev, indirect_ev],
@@ -111,17 +134,13 @@ def _of_quasiparticles(step: Mapping[str, Any], found: Mapping[str, Any]) -> dic
     }
 
 
-def _optical_gap(summary: Mapping[str, Any], best: ExcitonData) -> dict[str, Any]:
-    """The optical gap and its error bar. Where it has none for want of levels, also the notes with one more."""
-    with best.as_path() as path:
-        run = Excitons.load(path).summary
-    gap_ev = converged_optical_gap(summary, run)
-    tracked_ev = run["singlet_ev"][: len(summary["singlet_ev"])]
-    if gap_ev is None or run["optical_gap_ev"] <= tracked_ev[-1] + _ROUNDING_EV:
-        return {"optical_gap_ev": gap_ev, "optical_gap_error_ev": None if gap_ev is None else summary["error_ev"]}
-    return {"optical_gap_ev": gap_ev, "optical_gap_error_ev": None, "notes": [_NOT_TRACKED, *summary["notes"]]}
+def _bright_levels(excitons: ExcitonData) -> list[list[int]]:
+    with excitons.as_path() as path:
+        result, header = load_result(path)
+    return [list(range(level.start, level.stop)) for level in bright_levels(result, header.summary["atoms"])]
 
 
 def _finished(record: Mapping[str, Any], nodes: Mapping[str, orm.Data]) -> list[tuple[dict, dict]]:
-    steps = enumerate(record["steps"], 1)
-    return [(step, nodes[f"run_{n:02}"].base.attributes.all) for n, step in steps if not step["failed"]]
+    """The steps that count, with their runs' summaries. A first run that had to be repeated is `superseded`."""
+    steps = [(n, step) for n, step in enumerate(record["steps"], 1) if not (step["failed"] or step.get("superseded"))]
+    return [(step, nodes[f"run_{n:02}"].base.attributes.all) for n, step in steps]

@@ -1,7 +1,7 @@
 """How the first excitons moved with each parameter of a convergence."""
 
 from collections.abc import Mapping, Sequence
-from math import ceil
+from math import ceil, nan
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from aiida_gbse.analysis.levels import UnavailableError
 from aiida_gbse.analysis.plots.canvas import Canvas, styled_for_files
 from aiida_gbse.analysis.plots.picture import BLUE, COLUMN, GREEN, GREY, PAGE, VERMILION, Picture
+from aiida_gbse.analysis.spin.channels import channels_of
 from aiida_gbse.analysis.subject import Subject
-from aiida_gbse.bands.spin import CHANNELS
+from aiida_gbse.bands.spin import MIXED
 
 Run = Mapping[str, Any]
 # Each parameter's label, and the keys of the history that it sets.
@@ -69,7 +70,7 @@ def convergence_picture(subject: Subject, *, canvas: Canvas | None = None) -> Pi
     columns = {
         "parameter": [run["parameter"] for run in runs],
         **{name: [setting_text(run, name).replace("×", "x") or None for run in runs] for name in shown},
-        **{f"first_{spin}_ev": [min(run[f"{spin}_ev"], default=None) for run in runs] for spin in CHANNELS},
+        **{f"{name.replace(' ', '_')}_ev": energies for name, energies in _first_levels(runs).items()},
         **{name: [run.get(name) for run in runs] for name in ("predicted_ev", "core_hours", "uuid")},
     }
     caption = (
@@ -86,11 +87,20 @@ def _bar(parameter: str, errors_ev: Mapping[str, float | None]) -> float | None:
     return sum(bar or 0.0 for bar in bars) if bars and None not in bars else None
 
 
+def _first_levels(runs: Sequence[Run]) -> dict[str, list[float | None]]:
+    """The energies in each run of the two levels that are drawn, by name. The survey does not tell which is bright."""
+    channels = channels_of(runs[0])
+    levels = {f"first {name}": [min(run[f"{name}_ev"], default=None) for run in runs] for name in channels}
+    return levels | ({"first bright": [run.get("optical_gap_ev") for run in runs]} if MIXED in channels else {})
+
+
 def _draw_line(axes: Axes, parameter: str, runs: Sequence[Run], bar_ev: float | None) -> None:
-    for spin, colour, style in zip(CHANNELS, (BLUE, VERMILION), ("o-", "^--"), strict=True):
-        if energies := [run[f"{spin}_ev"][0] for run in runs if run[f"{spin}_ev"]]:
-            shifts = [1e3 * (energy - energies[-1]) for energy in energies]
-            axes.plot(shifts, style, color=colour, linewidth=0.8, label=f"first {spin}")
+    for (name, energies), colour, style in zip(
+        _first_levels(runs).items(), (BLUE, VERMILION), ("o-", "^--"), strict=True
+    ):
+        if known := [energy for energy in energies if energy is not None]:
+            shifts = [nan if energy is None else 1e3 * (energy - known[-1]) for energy in energies]
+            axes.plot(shifts, style, color=colour, linewidth=0.8, label=name)
     axes.axhline(0, color="0.8", linewidth=0.5, zorder=0)
     labels = [setting_text(run, parameter) for run in runs]
     axes.set_xticks(range(len(runs)), labels, rotation=45 * (len(labels) * (1 + max(map(len, labels))) > 26))
@@ -100,8 +110,9 @@ def _draw_line(axes: Axes, parameter: str, runs: Sequence[Run], bar_ev: float | 
 
 
 def _draw_history(axes: Axes, history: Sequence[Run], summary: Mapping[str, Any]) -> None:
-    numbers, limit, bar = range(1, len(history) + 1), summary["singlet_ev"][0], summary["error_ev"]
-    axes.plot(numbers, [run["singlet_ev"][0] for run in history], "o", color=BLUE)
+    channel = channels_of(summary)[0]
+    numbers, limit, bar = range(1, len(history) + 1), summary[f"{channel}_ev"][0], summary["error_ev"]
+    axes.plot(numbers, [run[f"{channel}_ev"][0] for run in history], "o", color=BLUE)
     if predicted := {n: run["predicted_ev"] for n, run in enumerate(history, 1) if run["predicted_ev"] is not None}:
         style: dict[str, Any] = {"color": GREEN, "fillstyle": "none", "markersize": 5.5, "markeredgewidth": 0.7}
         axes.plot(list(predicted), list(predicted.values()), "s", label="predicted", **style)
@@ -109,6 +120,6 @@ def _draw_history(axes: Axes, history: Sequence[Run], summary: Mapping[str, Any]
     if bar is not None:
         axes.axhspan(limit - bar, limit + bar, color="0.88", linewidth=0, zorder=0, label="its error bar")
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-    axes.set(xlabel="Run", ylabel="First singlet (eV)")
+    axes.set(xlabel="Run", ylabel=f"First {channel} (eV)")
     axes.set_title(f"best value {limit:.4f} eV" if bar is None else f"limit {limit:.4f} ± {bar:.4f} eV")
     axes.margins(0.1)

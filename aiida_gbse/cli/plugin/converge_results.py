@@ -8,11 +8,11 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
+from aiida_gbse.analysis.spin.channels import channels_of
 from aiida_gbse.analysis.subject import converged_figures
 from aiida_gbse.cli.common.display import console, grid_text
 from aiida_gbse.cli.common.show_results import basis_lines, response_lines, show_results, show_warnings
 from aiida_gbse.cli.plugin.one_material import saving_into
-from aiida_gbse.convergence.level_tracking import SPINS
 from aiida_gbse.excitons.degeneracy import group_levels
 from aiida_gbse.pipeline.result_folder import save_results
 from aiida_gbse.settings import Settings
@@ -29,7 +29,7 @@ _FIGURES = {
 
 
 def save_convergence(workchain: "orm.ProcessNode", folder: Path, settings: Settings) -> dict[str, Any]:
-    """The files of the best run. The followed states have their values at the limit; those above stay as computed."""
+    """The files of the best run. The followed states have their values at the limit."""
     summary, excitons = workchain.outputs.summary.get_dict(), workchain.outputs.excitons
     mean_field_s = workchain.outputs.mean_field.base.attributes.get("job")["wall_time_s"]
     with excitons.as_path() as path, saving_into(folder):
@@ -54,10 +54,9 @@ def show_convergence(record: Mapping[str, Any], as_json: bool) -> None:
     out.print(f"\n{record['label'] or record['formula']}", style="bold")
     out.print(_history_table(record["history"]))
     out.print(_error_table(summary))
-    for spin in SPINS:
-        for level in group_levels(np.array(summary[spin])):
-            name, energy = spin.removesuffix("_ev").title(), np.mean(summary[spin][level])
-            out.print(f"{name} {energy:.4f} {bar}, {level.stop - level.start}-fold")
+    for channel in channels_of(summary):
+        for level in group_levels(energy_s := np.array(summary[f"{channel}_ev"])):
+            out.print(f"{channel.title()} {energy_s[level].mean():.4f} {bar}, {level.stop - level.start}-fold")
     for key, name in _FIGURES.items():
         if (value := summary.get(f"{key}_ev")) is not None:
             error = summary.get(f"{key}_error_ev")
@@ -80,9 +79,10 @@ def _table(*headings: str) -> Table:
 
 def _history_table(history: list[dict[str, Any]]) -> Table:
     rows = [_history_row(run) for run in history]
-    if "quasiparticle_kgrid" in history[0]:
-        # The columns of the self-energy need the room of those that never change.
-        kept = [key for key in rows[0] if key in ("varied", "gap", "singlet") or len({row[key] for row in rows}) > 1]
+    if rows[0].keys() & {"GW grid", "bright"}:
+        # These columns need the room of those that never change.
+        always = ("varied", "gap", "singlet", "exciton", "bright")
+        kept = [key for key in rows[0] if key in always or len({row[key] for row in rows}) > 1]
         rows = [{key: row[key] for key in kept} for row in rows]
     table = _table(*rows[0])
     for row in rows:
@@ -103,11 +103,15 @@ def _history_row(run: Mapping[str, Any]) -> dict[str, str]:
     if "quasiparticle_kgrid" in run:
         row |= {"GW grid": grid_text(run["quasiparticle_kgrid"]), "gap": f"{run['direct_gap_ev']:.3f}"}
     predicted = "" if run["predicted_ev"] is None else f"{run['predicted_ev']:.4f}"
-    return row | {"singlet": f"{run['singlet_ev'][0]:.4f}", "predicted": predicted}
+    channel = channels_of(run)[0]
+    row |= {channel: f"{run[f'{channel}_ev'][0]:.4f}", "predicted": predicted}
+    if "optical_gap_ev" in run:
+        row["bright"] = "-" if run["optical_gap_ev"] is None else f"{run['optical_gap_ev']:.4f}"
+    return row
 
 
 def _error_table(summary: Mapping[str, Any]) -> Table:
-    table = _table("parameter", "correction to the first singlet, meV", "error bar, meV")
+    table = _table("parameter", f"correction to the first {channels_of(summary)[0]}, meV", "error bar, meV")
     for name, error in summary["errors_ev"].items():
         correction = summary["corrections_ev"].get(name, 0.0)
         table.add_row(name, f"{1e3 * correction:+z.1f}", "unknown" if error is None else f"{1e3 * error:.1f}")

@@ -74,8 +74,10 @@ class RunInputs:
     def of_survey(self, window: Mapping[str, int]) -> dict[str, Any]:
         """The inputs of the survey's job, which has the code and the options of the screening."""
         screening = self._screening(self.series.survey_kgrid, self.series.values(Point())["screening"])
-        solve = given(self.bse, "solve", SolveInput)
-        survey = SurveyInput(screening=screening, states=solve.states, triplets=solve.triplets, **window)
+        solve, coupling = given(self.bse, "solve", SolveInput), given(self.bse, "kernel", KernelInput).spin_orbit
+        survey = SurveyInput(
+            screening=screening, states=solve.states, triplets=solve.triplets, spin_orbit=coupling, **window
+        )
         return {**self.bse["screening"], "parameters": as_node(survey)}
 
     def _screening(self, kgrid: list[int], screening_kgrid: list[int]) -> ScreeningInput:
@@ -96,7 +98,18 @@ def scope_of(bse: Mapping[str, Any]) -> Scope:
         is_screened=given(bse, "screening", ScreeningInput).model != "none",
         quasiparticle_method=None if quasiparticles is None else quasiparticles.method,
         has_named_basis="scf" in bse and "structure" in bse and _names_a_basis(bse),
+        has_spinors=given(bse, "kernel", KernelInput).spin_orbit is not None,
     )
+
+
+def is_window_repeatable(bse: Mapping[str, Any], first_run: Mapping[str, Any]) -> bool:
+    """Whether the `valence` and `conduction` of a run's summary would give its window again.
+
+    They would not if a magnet's automatic window differs between the spins, as they are the larger of the two.
+    """
+    kernel, windows = given(bse, "kernel", KernelInput), first_run.get("window_by_spin", {}).values()
+    sides = enumerate((kernel.valence, kernel.conduction))
+    return all(asked or len({window[side] for window in windows}) < 2 for side, asked in sides)
 
 
 def quasiparticles_of(bse: Mapping[str, Any]) -> QuasiparticleInput | None:
