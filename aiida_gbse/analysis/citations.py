@@ -21,6 +21,8 @@ _SPACE_TIME = (
     "H. N. Rojas, R. W. Godby and R. J. Needs, Phys. Rev. Lett. 74, 1827 (1995), doi:10.1103/PhysRevLett.74.1827."
 )
 _EVGW0 = "M. Shishkin and G. Kresse, Phys. Rev. B 75, 235102 (2007), doi:10.1103/PhysRevB.75.235102."
+_SPIN_ORBIT = "C. Hartwigsen, S. Goedecker and J. Hutter, Phys. Rev. B 58, 3641 (1998), doi:10.1103/PhysRevB.58.3641."
+_HUBBARD = "S. L. Dudarev et al., Phys. Rev. B 57, 1505 (1998), doi:10.1103/PhysRevB.57.1505."
 
 
 def citations(subject: Subject) -> dict[str, str]:
@@ -40,6 +42,10 @@ def citations(subject: Subject) -> dict[str, str]:
         references["evGW0"] = _EVGW0
     if "file" in methods:
         references["The table of quasiparticle corrections"] = "the code that computed it."
+    if any(summary.get("spin_orbit") for summary in summaries):
+        references["The pseudopotentials' spin-orbit terms"] = _SPIN_ORBIT
+    if any(summary.get("hubbard_u_ev") for summary in summaries):
+        references["The Hubbard U"] = _HUBBARD
     if "PySCF" in sources:
         references["Libxc, for the functional"] = _LIBXC
     if "CRYSTAL" in sources:

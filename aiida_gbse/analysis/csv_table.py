@@ -27,7 +27,7 @@ _OTHER_SEPARATORS = re.compile(r"[;\t\r]")
 
 
 def csv_bytes(headings: Sequence[str], rows: Iterable[Iterable[Any]], *, quote_text: bool = False) -> bytes:
-    """Return the table as UTF-8. None is an empty cell, a k grid is `6x6`, and any other list is JSON.
+    """Return the table as UTF-8. None is an empty cell, a k grid is `6x6`, and any other list or table is JSON.
 
     There is no byte-order mark, which programs would take for part of the first heading.
     """
@@ -49,7 +49,7 @@ def _cell(value: Any) -> Any:
         return value.isoformat(timespec="seconds")
     if isinstance(value, list):
         return "x".join(map(str, value)) if all(isinstance(n, int) for n in value) else json.dumps(value)
-    return value
+    return json.dumps(value) if isinstance(value, dict) else value
 
 
 def _would_be_converted(text: str) -> bool:

@@ -13,6 +13,8 @@ atomic orbitals φ. So Ψ_s(r, r_h) = Σ_RM b^s_RM φ_M(r − R), where
 
 is one FFT over the k grid. Moving r by a lattice vector only shifts the index R of b, so the orbitals are evaluated in
 one cell. On a grid of N points, ρ has the period of the supercell, and the hole has an image in each.
+
+With spinors Ψ has four parts, for the electron's and the hole's spin, and every square is summed over them.
 """
 
 from dataclasses import dataclass
@@ -91,9 +93,10 @@ class Density:
 
 def hole_density(window: WindowBands, amplitude_skvc: np.ndarray, points_ix: np.ndarray) -> np.ndarray:
     """Return Σ_kc |Σ_v A ψ*_vk(r_i)|² [i] in 1/bohr³, averaged over the states. It integrates to one over a cell."""
-    psi_kvi = OrbitalValues(window.mean_field.basis, points_ix, 1e-6).of(window.valence)
+    values = OrbitalValues(window.mean_field.basis, points_ix, 1e-6)
     matrix_kvw = np.einsum("skvc,skwc->kvw", amplitude_skvc, amplitude_skvc.conj()) / len(amplitude_skvc)
-    return (psi_kvi.conj() * (matrix_kvw @ psi_kvi)).real.sum(axis=(0, 1))
+    parts = map(values.of, window.valence.split())
+    return np.sum([(psi_kvi.conj() * (matrix_kvw @ psi_kvi)).real.sum(axis=(0, 1)) for psi_kvi in parts], axis=0)
 
 
 def default_hole(window: WindowBands, amplitude_skvc: np.ndarray) -> np.ndarray:
@@ -148,8 +151,10 @@ def electron_density(
     points_ix = origin_x + np.indices(shape.tolist()).reshape(3, -1).T @ steps_3x
 
     # Ψ(r, hole) = Σ_RM b[R, M] φ_M(r − R), where b is the Fourier transform of the coefficients over the grid.
-    hole_kv = OrbitalValues(basis, hole_x[None]).of(window.valence)[:, :, 0].conj()
-    b_kMs = window.conduction.c_kMn @ np.einsum("skvc,kv->kcs", amplitude_skvc, hole_kv)
+    holes = [OrbitalValues(basis, hole_x[None]).of(part)[:, :, 0].conj() for part in window.valence.split()]
+    electron_kcs = np.concatenate([np.einsum("skvc,kv->kcs", amplitude_skvc, hole_kv) for hole_kv in holes], axis=2)
+    b_kMs = np.concatenate([part.c_kMn @ electron_kcs for part in window.conduction.split()], axis=2)
+    b_kMs = b_kMs.compress(b_kMs.any(axis=(0, 1)), axis=2)  # A collinear magnet has no parts that flip the spin.
     b_RMs = np.fft.ifftn(b_kMs.reshape(*grid.shape, -1), axes=range(dimension), norm="forward").reshape(b_kMs.shape)
     cells_Cd = np.indices(count_d).reshape(dimension, -1).T
     cell_values_iC = _squared(basis, points_ix, cells_Cd, b_RMs, window)

@@ -28,9 +28,9 @@ _REACH = 2.0
 
 @dataclass(frozen=True)
 class Choices:
-    """What a user may choose. Lengths are in Å."""
+    """What a user may choose. Lengths are in Å. With no `spin` the levels are of the channel that light excites."""
 
-    spin: str = "singlet"
+    spin: str | None = None
     levels: tuple[int, ...] = ()
     range_ev: tuple[float, float] | None = None
     hole: tuple[float, float, float] | None = None
@@ -62,7 +62,7 @@ def plots(subject: Subject, kind: str, choices: Choices, canvas: Canvas | None =
     elif kind == "texture":
         levels = _chosen(excitons, choices, _TEXTURES[excitons.summary["dimension"]])
         picture = texture_picture(excitons, levels, title, canvas=canvas)
-        yield Plot(f"texture-{choices.spin}s", picture, _incomplete(excitons, levels))
+        yield Plot(f"texture-{levels[0].spin}s", picture, _incomplete(excitons, levels))
     else:
         for level in _chosen(excitons, choices, 1):
             name, notes = f"{kind}-{level.spin}{level.number}", _incomplete(excitons, [level])
@@ -92,9 +92,10 @@ def _kinds_of(subject: Subject, choices: Choices) -> list[str]:
 
 def _chosen(excitons: Excitons, choices: Choices, count: int) -> list[Level]:
     """Unless they are named, the first that are whole and stable."""
-    whole = [level for level in excitons.levels(choices.spin) if not (level.is_cut or level.is_unstable)]
+    spin = choices.spin or excitons.channels[0]
+    whole = [level for level in excitons.levels(spin) if not (level.is_cut or level.is_unstable)]
     numbers = dict.fromkeys(choices.levels or [level.number for level in whole[:count]] or [1])
-    return [excitons.level(choices.spin, number) for number in numbers]
+    return [excitons.level(spin, number) for number in numbers]
 
 
 def _incomplete(excitons: Excitons, levels: list[Level]) -> list[str]:

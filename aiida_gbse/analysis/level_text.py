@@ -32,7 +32,7 @@ def level_columns(levels: Sequence[Record]) -> dict[str, list[str]]:
 def level_legend(table: Mapping[str, Sequence[Record]]) -> str:
     levels = [level for records in table.values() for level in records]
     notes = {
-        "Singlet: the share of the level that can absorb light.": "spin_character",
+        "Singlet: the share that can absorb light; a level with only a little of it counts as dark.": "spin_character",
         "f: the level's oscillator strength per cell, by polarisation.": "oscillator_strength",
         "Lifetime: radiative, at rest in vacuum.": "radiative_lifetime_fs",
         "Radius: the root-mean-square electron-hole distance, in Å.": "radius_angstrom",

@@ -95,10 +95,10 @@ class Excitons:
         levels = self.levels(spin)
         if spin not in self.channels:
             raise UnavailableError(
-                f"This run has no {spin}s: those of a magnet, or with spin-orbit coupling, are one list. Leave the "
-                f"spin out, or give {MIXED}."
+                f"This run has no {spin}s: the levels of a magnet, or with spin-orbit coupling, are one list. Leave "
+                "--triplets or `spin` out, and choose a level by its number."
                 if MIXED in self.channels
-                else f"This run has singlets and triplets, and no list {spin}. Leave the spin out, or give one of them."
+                else f"This run has singlets and triplets, and no list `{spin}`. Leave `spin` out, or give either."
             )
         if not levels:
             raise UnavailableError("This run has no triplets. Run it again with excitons.triplets = true.")

@@ -18,6 +18,7 @@ from aiida_gbse.analysis.mean_field_facts import basis_facts
 from aiida_gbse.analysis.plots.convergence import PARAMETERS, setting_text
 from aiida_gbse.analysis.quasiparticle_facts import correction_cell, correction_text, quasiparticle_facts
 from aiida_gbse.analysis.response_text import response_cell, response_facts, screening_grid_text
+from aiida_gbse.analysis.spin.facts import binding_name, spin_cell, spin_facts, window_text
 from aiida_gbse.analysis.subject import Subject
 from aiida_gbse.runtime.atomic_files import atomic
 
@@ -44,6 +45,10 @@ def write_report(subject: Subject, path: Path) -> None:
         "quasiparticle_facts": quasiparticle_facts,
         "correction_cell": correction_cell,
         "correction_text": correction_text,
+        "binding_name": binding_name,
+        "spin_cell": spin_cell,
+        "spin_facts": spin_facts,
+        "window_text": window_text,
         "fit_text": fit_text,
         "covers_fit": covers_fit,
     }
@@ -80,6 +85,7 @@ def _of_study(study: Subject) -> dict[str, Any]:
     done = [member.subject for member in study.members if member.subject and member.subject.excitons]
     return {
         "pictures": pictures(study, {"study": done}),
+        "has_spin": any(each.excitons and spin_cell(each.excitons.summary) for each in done),
         "member_pictures": {
             each: pictures(
                 each, {"absorption": each.excitons and each.excitons.result.spectrum, "convergence": each.convergence}

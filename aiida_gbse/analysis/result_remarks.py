@@ -5,12 +5,15 @@ from collections.abc import Iterable, Mapping
 from typing import Any, get_args
 
 from aiida_gbse.analysis.error_scope import OWN_ESTIMATE, scope_note
+from aiida_gbse.analysis.level_table import is_bright
 from aiida_gbse.analysis.levels import Excitons
 from aiida_gbse.analysis.quasiparticle_facts import is_computed
 from aiida_gbse.analysis.semicore import semicore_elements
+from aiida_gbse.analysis.spin.missing_coupling import about_missing_coupling
 from aiida_gbse.bands.band_symmetry import usable_operations
 from aiida_gbse.bands.matrix_elements import MatrixElements
 from aiida_gbse.bands.polarizability import POORLY_SAMPLED, sampling_error
+from aiida_gbse.bands.spin import MIXED
 from aiida_gbse.engine.integrals.auxiliary_basis import auto_basis
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.remarks import Remarks, note
@@ -58,7 +61,8 @@ def of_run(
     if "screening_grid_error" not in summary and summary["screening_model"] == "rpa" and summary["dimension"] > 1:
         summary = summary | {"screening_grid_error": _grid_error(excitons, scissor_in_screening)}
     unchecked = FIRST_LOOK if protocol == "fast" else UNCHECKED
-    sentences = [*_about_semicore_states(excitons), *excitons.warnings, *level_warnings, unchecked]
+    own = [*_about_magnons(excitons), *_about_semicore_states(excitons)]
+    sentences = [*own, *excitons.warnings, *level_warnings, unchecked]
     return of_header(summary, [*sentences, note(scope_note(summary))])
 
 
@@ -76,7 +80,8 @@ def of_header(summary: Summary, sentences: Iterable[str], kind: str = "excitons"
     """Return what the summary of a file of this kind calls for, the gap first, and then `sentences`."""
     moved = "every conduction band" if kind == "band_structure" else "every exciton"
     gap = [] if kind in _BEFORE_THE_CORRECTION else _about_the_gap(summary, moved)
-    return Remarks.of([*gap, *_about_the_screening_grid(summary, kind), *sentences])
+    coupling = about_missing_coupling(summary) if kind in ("excitons", "band_structure") else []
+    return Remarks.of([*gap, *coupling, *_about_the_screening_grid(summary, kind), *sentences])
 
 
 def _about_the_gap(summary: Summary, moved: str) -> list[str]:
@@ -137,12 +142,29 @@ def _about_the_screening_grid(summary: Summary, kind: str) -> list[str]:
     ]
 
 
+def _about_magnons(excitons: Excitons) -> list[str]:
+    """A magnet's lowest spin flip turns all its moments, and costs only their anisotropy. The BSE finds that only if
+    its kernel is the derivative of the self-energy that split the spins, over all bands."""
+    if not (excitons.window.mean_field.is_magnet and excitons.window.spin_axis):
+        return []
+    levels = excitons.levels(MIXED)
+    up_to_bright = levels[: next((level.number for level in levels if is_bright(excitons, level)), None)]
+    flips = [level for level in up_to_bright if excitons.spin_shares(level)["flip"] > 0.5]
+    if not flips:
+        return []
+    return [
+        f"Some of the lowest levels mostly flip a spin, first {flips[0].name} at {flips[0].energy_ev:.3f} eV. In a "
+        "magnet such levels are magnon-like, and their energies are unreliable unless Goldstone's theorem is imposed, "
+        "which it is not. Go by the levels that keep the spin."
+    ]
+
+
 def _about_semicore_states(excitons: Excitons) -> list[str]:
     """The overlap metric gives the compact products of a semicore shell spurious diffuse tails."""
     summary, window = excitons.summary, excitons.window
     if summary["metric"] != "overlap":
         return []
-    elements = semicore_elements(window.mean_field, window.valence.energy_kn.max())
+    elements = semicore_elements(window.mean_field.spins[0], window.valence.energy_kn.max())
     # A file does not name its auxiliary basis, so an automatic one is known by its number of functions.
     automatic = (auto_basis(window.mean_field.basis, size).size for size in get_args(FittingSize))
     if not elements or summary["auxiliary_functions"] not in automatic:

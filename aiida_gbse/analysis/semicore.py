@@ -28,7 +28,10 @@ _COMPACT_BOHR = (1.5, 2.6, 2.2)
 
 
 def semicore_elements(mean_field: MeanField, valence_top: float) -> list[str]:
-    """Return the symbols of the elements with semicore states, sorted. `valence_top` is in hartree, on F's scale."""
+    """Return the symbols of the elements with semicore states, sorted.
+
+    The mean field is a closed shell or one spin of a magnet. `valence_top` is in hartree, on F's scale.
+    """
     symbols = mean_field.crystal.symbols
     return [
         symbol

@@ -15,7 +15,7 @@ from aiida_gbse.analysis.mean_field_facts import mean_field_figures
 from aiida_gbse.analysis.optical_gap import converged_optical_gap
 from aiida_gbse.analysis.quasiparticle_facts import EDGE_KEYS
 from aiida_gbse.analysis.spin.channels import channels_of
-from aiida_gbse.bands.spin import CHANNELS
+from aiida_gbse.bands.spin import CHANNELS, MIXED
 from aiida_gbse.errors import FormatError, MissingFileError
 from aiida_gbse.formats import RECORD_VERSION, require_known_version
 from aiida_gbse.remarks import Remarks
@@ -88,11 +88,13 @@ class Subject:
         found = run | converged_figures(self.convergence, run) if self.convergence else run
         # A state that was not followed can lie below a limit, and is not the first for that.
         followed = self.convergence or run
+        first_ev = {spin: min(followed[f"{spin}_ev"] or (), default=None) for spin in self.excitons.channels}
         return {
             **{name: found[name] for name in ("direct_gap_ev", "binding_energy_ev")},
-            **{f"first_{spin}_ev": min(followed[f"{spin}_ev"] or (), default=None) for spin in CHANNELS},
+            **{f"first_{spin}_ev": first_ev.get(spin) for spin in CHANNELS},
             "error_ev": found.get("error_ev"),
             **{name: found.get(name) for name in (*GAP_KEYS[1:], "optical_gap_ev", "quasiparticle_method")},
+            **({"first_exciton_ev": first_ev[MIXED]} if MIXED in first_ev else {}),
         }
 
 

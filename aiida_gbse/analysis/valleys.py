@@ -42,9 +42,12 @@ def valley_names(window: WindowBands, zone: BrillouinZone, spin: str | None = No
     while (bottom_k != bottom_k[bottom_k]).any():
         bottom_k = bottom_k[bottom_k]
 
+    # In a magnet with spin-orbit coupling the valleys at k and −k can differ.
+    rotations_odd = None if window.energies.has_time_reversal else window.energies.rotations_odd
+    sides = [window.valence, window.conduction][: 1 + window.momentum_d.any()]
+
     def name(k: int) -> str:
-        hole = zone.name(window.valence.k_kd[k] @ reciprocal_dx)
-        return f"{hole}→{zone.name(window.conduction.k_kd[k] @ reciprocal_dx)}" if window.momentum_d.any() else hole
+        return "→".join(zone.name(bands.k_kd[k] @ reciprocal_dx, rotations_odd) for bands in sides)
 
     bottoms, which_k = np.unique(bottom_k, return_inverse=True)
     return np.array([name(k) for k in bottoms])[which_k]

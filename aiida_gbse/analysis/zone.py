@@ -6,7 +6,8 @@ the path are ASE's.
 
 ASE names one point of each star, so a k is named by comparing all its images under the lattice's point group. That
 group is found with no table: an operation takes a reduced basis to another set of lattice vectors with the same
-lengths and angles, and each such set is an operation. It is the lattice's group, not the crystal's, so K′ is named K.
+lengths and angles, and each such set is an operation. It is the lattice's group, not the crystal's, so K′ is named K,
+unless the rotations that the bands obey are given and tell the two apart.
 """
 
 from dataclasses import dataclass
@@ -52,14 +53,21 @@ class BrillouinZone:
         points, runs = special_points(self.crystal)
         return [[(point_label(name), points[name] @ self.crystal.reciprocal_dx) for name in run] for run in runs]
 
-    def name(self, k_x: np.ndarray) -> str:
-        """Return the name of the high-symmetry point at k, or else of the line, to within a k point's patch."""
+    def name(self, k_x: np.ndarray, rotations_odd: np.ndarray | None = None) -> str:
+        """Return the name of the high-symmetry point at k, or else of the line, to within a k point's patch.
+
+        A point gets a prime if the actions `rotations_odd` on fractional k take k to its opposite, and not to itself.
+        """
         images_ix = self._images(k_x)
         points = dict(point for run in self.path for point in run)
         away = {name: self._distance(images_ix - at_x) for name, at_x in points.items()}
         nearest = min(away, key=lambda name: round(away[name], 6))
         if self._is_within_patch(images_ix - points[nearest]):
-            return nearest
+            if rotations_odd is None:
+                return nearest
+            own_ix = self.crystal.lattice_dx @ k_x / (2 * np.pi) @ rotations_odd @ self.crystal.reciprocal_dx
+            is_there, is_opposite = (self._is_within_patch(own_ix - sign * points[nearest]) for sign in (1, -1))
+            return nearest + "′" * (is_opposite and not is_there)
         lines = {}
         for (first, start_x), (second, end_x) in (pair for run in self.path for pair in pairwise(run)):
             along_x, from_start_ix = end_x - start_x, self._in_zone(images_ix) - start_x

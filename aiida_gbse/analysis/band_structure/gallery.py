@@ -12,7 +12,7 @@ _PICTURES = {"bands": path_picture, "dos": dos_picture}
 
 def asked_band_plots(bands: BandStructure, kinds: tuple[str, ...], choices: Choices) -> Iterator[Plot]:
     """Those of these kinds, or both if none is named."""
-    if set(kinds) - _PICTURES.keys() or choices.levels or choices.spin != "singlet":
+    if set(kinds) - _PICTURES.keys() or choices.levels or choices.spin:
         raise GbseError(
             f"{bands.title} is a band structure, which has no excitons. Its kinds of plot are bands and dos, and "
             "they take no --level or --triplets."

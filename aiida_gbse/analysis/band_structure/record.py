@@ -62,6 +62,8 @@ class BandStructure:
         ):
             if energy_pn is not None:
                 columns |= {f"{prefix}band{n + 1}_ev": energy_p for n, energy_p in enumerate(energy_pn.T)}
+        if self.curves.spin_pn is not None:
+            columns |= {f"band{n + 1}_spin": spin_p for n, spin_p in enumerate(self.curves.spin_pn.T)}
         return columns
 
     def record(self) -> dict[str, Any]:

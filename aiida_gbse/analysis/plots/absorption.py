@@ -33,7 +33,10 @@ def absorption_picture(
             "This run has no spectrum. That needs absorption.enabled = true, and excitons.momentum at zero."
         )
     name, scale, label, count = _CURVES[summary["dimension"]]
-    energy_w, gap = spectrum["energy_ev"], summary["direct_gap_ev"]
+    energy_w, gap, gap_name = spectrum["energy_ev"], summary["direct_gap_ev"], "direct gap"
+    if "direct_gap_by_spin_ev" in summary:
+        # The direct gap can lie between unlike spins, which light does not join.
+        gap, gap_name = summary["continuum_edge_ev"], "like-spin gap"
     excitons_wx, independent_wx = (scale * spectrum[prefix + name][:, :count] for prefix in ("", "independent_"))
     both_wx = np.maximum(excitons_wx, independent_wx)
     canvas, is_chosen = canvas or Canvas(), range_ev is not None
@@ -58,7 +61,7 @@ def absorption_picture(
             keys += axes.plot(energy_w, curve_w, style, color=colour, linewidth=width, label=f"{text} ({along})")
         if style == "-":
             colour = colours[0] if canvas.is_overlay else GREY
-            keys.append(axes.axvline(gap, color=colour, linestyle=":", linewidth=1, label=f"direct gap, {gap:.2f} eV"))
+            keys.append(axes.axvline(gap, color=colour, linestyle=":", linewidth=1, label=f"{gap_name}, {gap:.2f} eV"))
     complete = summary.get("spectrum_complete_below_ev")
     if complete is not None and complete < range_ev[1]:
         shade: dict[str, Any] = {"color": colours[0], "alpha": 0.08} if canvas.is_overlay else {"color": "0.92"}

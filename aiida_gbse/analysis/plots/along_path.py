@@ -52,6 +52,11 @@ def draw_mean_field(axes: Axes, place_p: np.ndarray, energy_pn: np.ndarray) -> L
     return key
 
 
+def by_spin(energy_pn: np.ndarray, spin_pn: np.ndarray) -> list[np.ndarray]:
+    """Return a collinear magnet's bands [p, n] of spin up and of spin down, from all of them and their ⟨σ⟩ = ±1."""
+    return [energy_pn[sign * spin_pn > 0].reshape(len(energy_pn), -1) for sign in (1, -1)]
+
+
 def broken(distance_p: np.ndarray, values_p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """With a gap wherever two points in a row have one distance, so that no line joins them."""
     jumps = np.flatnonzero(np.diff(distance_p) == 0) + 1

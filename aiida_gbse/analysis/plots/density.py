@@ -15,6 +15,7 @@ from aiida_gbse.analysis.density import Density
 from aiida_gbse.analysis.levels import Level
 from aiida_gbse.analysis.plots.canvas import Canvas, styled_for_files
 from aiida_gbse.analysis.plots.picture import BLUE, COLUMN, GREEN, PAGE, PLANES, PURPLE, SKY, VERMILION, Picture
+from aiida_gbse.bands.spin import MIXED
 from aiida_gbse.units import BOHR_ANGSTROM
 
 _PIXELS = {1: 600, 2: 280, 3: 160}
@@ -59,9 +60,11 @@ def density_picture(density: Density, level: Level, title: str, *, canvas: Canva
         name: np.concatenate(parts, axis=None) for name, parts in zip(names, zip(*rows, strict=True), strict=True)
     }
     place = ", ".join(f"{x:.2f}" for x in (density.hole_x * BOHR_ANGSTROM).round(2) + 0.0)
+    spins = ", over the spins" * (level.spin == MIXED)
     caption = (
-        f"The electron's density in {level.name}, summed over its degenerate states and along the line of sight, for a "
-        f"hole at ({place}) Å. Distances are from the hole, and the colours go as the density's square root."
+        f"The electron's density in {level.name}, summed over its degenerate states{spins} and along the line of "
+        f"sight, for a hole at ({place}) Å. Distances are from the hole, and the colours go as the density's square "
+        "root."
     )
     return Picture(canvas.figure, columns, caption)
 

@@ -10,7 +10,6 @@ from aiida_gbse.analysis.plots.along_path import broken, open_path
 from aiida_gbse.analysis.plots.canvas import Canvas, styled_for_files
 from aiida_gbse.analysis.plots.picture import Picture
 from aiida_gbse.analysis.zone import point_label
-from aiida_gbse.bands.spin import CHANNELS
 
 
 @styled_for_files
@@ -30,14 +29,14 @@ def dispersion_picture(
     columns: dict[str, Any] = {"distance_per_angstrom": distance_p, "label": labels}
     columns |= {f"momentum{d + 1}_fractional": q_p for d, q_p in enumerate(dispersion.momentum_pd.T)}
     columns["continuum_ev"] = dispersion.continuum_ev
-    for spin, colour, style, width in zip(CHANNELS, colours, ("o-", "--"), (1.0, 0.8), strict=True):
+    for spin, colour, style, width in zip(excitons.channels, colours, ("o-", "--"), (1.0, 0.8), strict=False):
         energy_ps = getattr(dispersion, f"{spin}_ev")
         columns |= {f"{spin}{s + 1}_ev": energy_p for s, energy_p in enumerate(energy_ps.T)}
         if energy_ps.size:
             lines = axes.plot(*broken(place_p, energy_ps), style, color=colour, linewidth=width, markersize=1.8)
             lines[0].set_label(f"{spin}s")
             keys.append(lines[0])
-    energies = np.hstack([dispersion.singlet_ev, dispersion.triplet_ev])
+    energies = np.hstack([getattr(dispersion, f"{spin}_ev") for spin in excitons.channels])
     low, high = energies.min(), max(energies.max(), dispersion.continuum_ev.min())
     range_ev = range_ev or (low - 0.05 * (high - low) - 0.01, high + 0.1 * (high - low) + 0.01)
     range_ev = canvas.limits("y", range_ev, is_chosen)

@@ -14,6 +14,7 @@ from aiida_gbse.analysis.query.band_structure import BANDS
 from aiida_gbse.analysis.query.ranges import OPEN, Range, in_order, lies_within, within
 from aiida_gbse.analysis.query.search import Filters
 from aiida_gbse.analysis.response_text import response_figures
+from aiida_gbse.analysis.spin.facts import spin_figures
 from aiida_gbse.formats import NODE_VERSION, require_known_version
 
 _FIGURES = ("formula", "dimension", "functional", "basis", "scissor_ev", "direct_gap_ev", "indirect_gap_ev")
@@ -46,7 +47,7 @@ def find_band_structures(
         if chosen.keeps(figures["formula"], pk, file_pk) and chosen.keeps_warnings(figures["warnings"]):
             require_known_version(figures["format_version"], NODE_VERSION, f"Node {file_pk}")
             rows.append(band_row(figures | {"pk": pk, "uuid": str(uuid), "label": label}, created))
-    kept = [row for row in rows if has_gaps(row) and chosen.keeps_method(row["quasiparticle_method"])]
+    kept = [row for row in rows if has_gaps(row) and chosen.keeps_model(row)]
     return in_order(kept, lambda row: row.get(sort), reverse)
 
 
@@ -61,4 +62,5 @@ def band_row(record: Mapping[str, Any], created: datetime) -> dict[str, Any]:
         **{key: record[key] for key in ("warnings", "notes")},
         **figures,
         **{key: record.get(key) for key in EDGE_KEYS},
+        **spin_figures(record),
     }

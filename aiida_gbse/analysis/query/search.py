@@ -6,7 +6,7 @@ The exception is an older result, whose warnings or optical gap are read from it
 import json
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
@@ -28,6 +28,8 @@ from aiida_gbse.analysis.quasiparticle_facts import EDGE_KEYS, METHOD_NAMES
 from aiida_gbse.analysis.query.ranges import OPEN, Range, in_order, lies_within, within
 from aiida_gbse.analysis.response_text import response_figures
 from aiida_gbse.analysis.result_remarks import of_convergence
+from aiida_gbse.analysis.spin.channels import channels_of
+from aiida_gbse.analysis.spin.facts import spin_figures
 from aiida_gbse.data.stage_files import stored_remarks
 from aiida_gbse.errors import GbseError
 from aiida_gbse.formats import NODE_VERSION, require_known_version
@@ -47,7 +49,10 @@ _SYMBOLS = {element["symbol"] for number, element in periodic_table.items() if n
 
 @dataclass(frozen=True)
 class Result:
-    """One finished calculation of a material. A convergence has its extrapolated energies, and its best run's grid."""
+    """One finished calculation of a material. A convergence has its extrapolated energies, and its best run's grid.
+
+    A magnet, and a run with spin-orbit coupling, has no singlets. Its binding energy is that of its first bright level.
+    """
 
     pk: int
     uuid: str
@@ -64,8 +69,8 @@ class Result:
     momentum: list[float] | None
     scissor_ev: float
     direct_gap_ev: float
-    binding_energy_ev: float
-    first_singlet_ev: float
+    binding_energy_ev: float | None
+    first_singlet_ev: float | None
     first_triplet_ev: float | None
     error_ev: float | None
     convergence: Convergence
@@ -89,9 +94,14 @@ class Result:
     valence_edge_ev: float | None = None
     conduction_edge_ev: float | None = None
     band_edge_error_ev: float | None = None
+    first_exciton_ev: float | None = None
+    spin_orbit: bool = False
+    spin_orbit_shift_ev: float | None = None
+    magnetic_moment: float | None = None
+    hubbard_u_ev: dict[str, float] | None = None
 
 
-_SORTABLE = [each.name for each in fields(Result) if "list" not in str(each.type)]
+_SORTABLE = [each.name for each in fields(Result) if not re.search("list|dict", str(each.type))]
 
 
 @dataclass(frozen=True)
@@ -105,6 +115,8 @@ class Filters:
     warning: str | None
     no_warning: str | None
     quasiparticles: str | None
+    magnetic: bool | None
+    spin_orbit: bool | None
 
     @classmethod
     def of(
@@ -117,10 +129,14 @@ class Filters:
         warning: str | None = None,
         no_warning: str | None = None,
         quasiparticles: str | None = None,
+        magnetic: bool | None = None,
+        spin_orbit: bool | None = None,
     ) -> Self:
         """From those arguments of `find_results`."""
         if quasiparticles not in (None, "none", *METHOD_NAMES):
             raise GbseError(f"`{quasiparticles}` is no quasiparticle method. Give {', '.join(METHOD_NAMES)} or none.")
+        if not all(choice in (None, True, False) for choice in (magnetic, spin_orbit)):
+            raise GbseError("`magnetic` and `spin_orbit` take True, False, or None for both kinds.")
         wanted = _composition(formula) if formula is not None else {}
         symbols = {*wanted, *map(_symbol, [elements] if isinstance(elements, str) else elements)}
         # The database narrows by the letters, as SQLite cannot look inside a list on every release of AiiDA.
@@ -130,7 +146,7 @@ class Filters:
         if functional is not None:
             material.append({"attributes.functional": {"ilike": escape_for_sql_like(functional)}})
         members = None if group is None else _members(group)
-        return cls(material, symbols, wanted, members, warning, no_warning, quasiparticles)
+        return cls(material, symbols, wanted, members, warning, no_warning, quasiparticles, magnetic, spin_orbit)
 
     def keeps(self, formula: str, *pks: int) -> bool:
         """Whether the formula passes, and one of these nodes is in the group."""
@@ -141,8 +157,13 @@ class Filters:
             and (self.members is None or not self.members.isdisjoint(pks))
         )
 
-    def keeps_method(self, method: str | None) -> bool:
-        return self.quasiparticles in (None, method or "none")
+    def keeps_model(self, row: Mapping[str, Any]) -> bool:
+        """Whether the quasiparticle method and the spin model pass. An antiferromagnet is magnetic."""
+        return (
+            self.quasiparticles in (None, row["quasiparticle_method"] or "none")
+            and self.magnetic in (None, row["magnetic_moment"] is not None)
+            and self.spin_orbit in (None, row["spin_orbit"])
+        )
 
     def keeps_warnings(self, warnings: list[str]) -> bool:
         def has(text: str) -> bool:
@@ -161,8 +182,11 @@ def find_results(
     indirect_gap_ev: Range = OPEN,
     mean_field_gap_ev: Range = OPEN,
     optical_gap_ev: Range = OPEN,
+    first_exciton_ev: Range = OPEN,
     binding_energy_ev: Range = OPEN,
     quasiparticles: str | None = None,
+    magnetic: bool | None = None,
+    spin_orbit: bool | None = None,
     convergence: Convergence | None = None,
     group: str | orm.Group | None = None,
     inner: bool = False,
@@ -178,6 +202,10 @@ def find_results(
     :param gap_ev: the least and greatest direct gap, with its correction. None leaves an end open.
     :param mean_field_gap_ev: the same for the direct gap before any correction.
     :param optical_gap_ev: the same for the first bright level. A result with none does not pass.
+    :param first_exciton_ev: the same for the lowest level, whatever its spin.
+    :param binding_energy_ev: the same for the first singlet or, where there are none, the first bright level.
+    :param magnetic: True keeps the magnets, also those with no net moment, and False the closed shells.
+    :param spin_orbit: True keeps the results with spin-orbit coupling, and False those without.
     :param quasiparticles: "g0w0", "evgw0", "file", or "none" for a result with a scissor or with no correction.
     :param group: it holds the result's WorkChain, its excitons, or the convergence or study that called it.
     :param inner: also give the single runs inside each convergence.
@@ -189,10 +217,15 @@ def find_results(
         raise GbseError(f"`{convergence}` is no state of convergence. Give one of: {', '.join(get_args(Convergence))}.")
     if sort not in _SORTABLE:
         raise GbseError(f"Results cannot be sorted by `{sort}`. Give one of: {', '.join(_SORTABLE)}.")
-    chosen = Filters.of(formula, elements, dimension, functional, group, warning, no_warning, quasiparticles)
+    chosen = Filters.of(
+        formula, elements, dimension, functional, group, warning, no_warning, quasiparticles, magnetic, spin_orbit
+    )
     # An older node does not hold these, so the database cannot apply them.
     has_gaps = lies_within(
-        indirect_gap_ev=indirect_gap_ev, mean_field_direct_gap_ev=mean_field_gap_ev, optical_gap_ev=optical_gap_ev
+        indirect_gap_ev=indirect_gap_ev,
+        mean_field_direct_gap_ev=mean_field_gap_ev,
+        optical_gap_ev=optical_gap_ev,
+        first_exciton_ev=first_exciton_ev,
     )
     energies = [*within("direct_gap_ev", gap_ev), *within("binding_energy_ev", binding_energy_ev)]
     hidden = set() if inner else called_by({"process_type": CONVERGENCE})
@@ -201,7 +234,7 @@ def find_results(
         return (
             result.pk not in hidden
             and convergence in (None, result.convergence)
-            and chosen.keeps_method(result.quasiparticle_method)
+            and chosen.keeps_model(vars(result))
             and chosen.keeps(result.formula, result.pk, result.excitons_pk)
         )
 
@@ -306,8 +339,10 @@ def _result(
         momentum=run["momentum"] if any(run.get("momentum") or ()) else None,
         direct_gap_ev=energies["direct_gap_ev"],
         binding_energy_ev=energies["binding_energy_ev"],
-        first_singlet_ev=min(energies["singlet_ev"]),
+        first_singlet_ev=min(energies["singlet_ev"], default=None),
         first_triplet_ev=min(energies["triplet_ev"], default=None),
+        first_exciton_ev=min(energy for spin in channels_of(run) for energy in energies[f"{spin}_ev"]),
+        **spin_figures(run),
         error_ev=summary["error_ev"] if summary else None,
         convergence="not checked" if summary is None else "converged" if summary["converged"] else "not converged",
         created=created,

@@ -14,11 +14,13 @@ from aiida_gbse.analysis.mean_field_facts import basis_facts
 from aiida_gbse.analysis.optical_gap import optical_gap_text
 from aiida_gbse.analysis.quasiparticle_facts import correction_text, quasiparticle_facts
 from aiida_gbse.analysis.response_text import response_facts
-from aiida_gbse.bands.spin import CHANNELS
+from aiida_gbse.analysis.spin.channels import channels_of
+from aiida_gbse.analysis.spin.facts import binding_name, spin_facts, window_text
 from aiida_gbse.cli.common.display import console, grid_text, print_json
 from aiida_gbse.remarks import Remarks
 
-_TEXT_COLUMNS = ("light", "bands", "valleys")
+_TEXT_COLUMNS = ("spin", "light", "bands", "valleys")
+_SHAPE_COLUMNS = ("bands", "valleys")
 
 
 def show_results(record: Mapping[str, Any], as_json: bool) -> None:
@@ -51,13 +53,22 @@ def direct_gap_text(record: Mapping[str, Any]) -> str:
     return f"Direct gap {record['direct_gap_ev']:.3f} eV" + f" ({correction})" * bool(correction)
 
 
+def headline(record: Mapping[str, Any], bar: str = "") -> str:
+    """Return the direct gap, and the binding energy with its error `bar` if there is one."""
+    binding_ev = record["binding_energy_ev"]
+    return direct_gap_text(record) + (
+        "" if binding_ev is None else f", {binding_name(record)} {binding_ev:.3f}{bar} eV"
+    )
+
+
 def gap_lines(record: Mapping[str, Any]) -> list[str]:
-    """Return the lines that follow the direct gap: the other gaps, and the facts of any quasiparticles."""
+    """Return the lines that follow the direct gap: the other gaps, and the facts of any quasiparticles and spin."""
     is_indirect = record["direct_gap_ev"] - record["indirect_gap_ev"] > 5e-4
     facts = {
         "Indirect gap": f"{record['indirect_gap_ev']:.3f} eV" * is_indirect,
         "Optical gap": optical_gap_text(record),
         **quasiparticle_facts(record),
+        **spin_facts(record),
     }
     return [f"{name} {value}" for name, value in facts.items() if value]
 
@@ -65,11 +76,11 @@ def gap_lines(record: Mapping[str, Any]) -> list[str]:
 def _print_excitons(record: Mapping[str, Any]) -> None:
     out = console()
     out.print(f"\n{record['label'] or record['formula']}", style="bold")
-    for line in f"{direct_gap_text(record)}, binding energy {record['binding_energy_ev']:.3f} eV", *gap_lines(record):
+    for line in headline(record), *gap_lines(record):
         out.print(line, soft_wrap=True)
     out.print(
-        f"{record['transitions']} transitions: k grid {grid_text(record['kgrid'])}, {record['valence']} valence and "
-        f"{record['conduction']} conduction bands{'' if record.get('tamm_dancoff', True) else ', beyond Tamm-Dancoff'}",
+        f"{record['transitions']} transitions: k grid {grid_text(record['kgrid'])}, {window_text(record)}"
+        f"{'' if record.get('tamm_dancoff', True) else ', beyond Tamm-Dancoff'}",
         soft_wrap=True,
     )
     for line in *response_lines(record), f"Density fit {fit_text(record)}", *basis_lines(record):
@@ -81,7 +92,8 @@ def _print_excitons(record: Mapping[str, Any]) -> None:
             soft_wrap=True,
         )
     if lowest := record.get("dispersion_minimum"):
-        out.print(f"The lowest singlet on the path is at {_vector(lowest['momentum'])}: {lowest['singlet_ev']:.4f} eV")
+        spin = channels_of(record)[0]
+        out.print(f"The lowest {spin} on the path is at {_vector(lowest['momentum'])}: {lowest[f'{spin}_ev']:.4f} eV")
     print_levels(record["levels"])
     error_mev = 1e3 * sum(record["error_estimates_ev"].values())
     out.print(
@@ -107,11 +119,11 @@ def print_levels(levels: Levels) -> None:
     On a narrow terminal the bands and valleys take a table of their own, so that no number is cut.
     """
     out = console()
-    for spin in filter(levels.get, CHANNELS):
+    for spin in filter(levels.get, levels):
         columns = level_columns(levels[spin])
         parts = [list(columns)]
         if sum(1 + max(map(len, [heading, *cells])) for heading, cells in columns.items()) >= out.width:
-            parts = [[name for name in columns if name not in _TEXT_COLUMNS[1:]], ["", *_TEXT_COLUMNS[1:]]]
+            parts = [[name for name in columns if name not in _SHAPE_COLUMNS], ["", *_SHAPE_COLUMNS]]
         out.print(f"\n{spin.title()}s", style="italic")
         for headings in parts[: 1 + ("bands" in columns)]:
             table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=0)

@@ -30,7 +30,7 @@ _target = click.argument("target")
 @click.option("-o", "--output", type=options.PATH, help="A folder, or one file whose suffix is its format.")
 @click.option("-f", "--format", "formats", type=click.Choice(_FORMATS), multiple=True, help="Default: png and csv.")
 @click.option("-l", "--level", "levels", type=click.IntRange(min=1), multiple=True, help="A level, by its number.")
-@click.option("--triplets", is_flag=True, help="Take the levels from the triplets.")
+@click.option("--triplets", is_flag=True, help="Take the levels from the triplets of a closed shell.")
 @click.option("--range", "range_ev", type=float, nargs=2, metavar="LOW HIGH", help="The energy axis, in eV.")
 @click.option("--hole", type=float, nargs=3, metavar="X Y Z", help="For density: where the hole is, in Å.")
 @click.option("--reach", type=click.FloatRange(min=1), help="For density: how far from the hole to go, in Å.")
@@ -79,7 +79,7 @@ def plot(
         from aiida_gbse.analysis.gallery import Choices, asked_plots
 
         subject, default = _load(target, profile, "plots")
-        choices = Choices("triplet" if triplets else "singlet", levels, range_ev, hole, reach)
+        choices = Choices("triplet" if triplets else None, levels, range_ev, hole, reach)
         kinds = tuple(dict.fromkeys(kinds))
         if isinstance(subject, BandStructure):
             plots = asked_band_plots(subject, kinds, choices)

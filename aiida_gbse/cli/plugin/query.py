@@ -16,6 +16,8 @@ _SORT_FIELDS = {
     "indirect-gap": "indirect_gap_ev",
     "mean-field-gap": "mean_field_direct_gap_ev",
     "optical-gap": "optical_gap_ev",
+    "first-exciton": "first_exciton_ev",
+    "moment": "magnetic_moment",
     "binding-energy": "binding_energy_ev",
     "quasiparticles": "quasiparticle_method",
     **{name: name for name in ("formula", "label", "created")},
@@ -61,7 +63,10 @@ def open_existing_profile(name: str | None) -> None:
 @click.option("--indirect-gap", type=_Range(), help="The smallest gap between any two k, with its correction.")
 @click.option("--mean-field-gap", type=_Range(), help="The direct gap before any correction.")
 @click.option("--optical-gap", type=_Range(), help="The first bright level.")
-@click.option("--binding-energy", type=_Range(), help="In eV. An end may be left open.")
+@click.option("--first-exciton", type=_Range(), help="The lowest level, whatever its spin.")
+@click.option("--binding-energy", type=_Range(), help="Of the first singlet, or with none of the first bright level.")
+@click.option("--magnetic/--no-magnetic", default=None, help="Only magnets, of any net moment, or only closed shells.")
+@click.option("--spin-orbit/--no-spin-orbit", default=None, help="Only with spin-orbit coupling, or only without.")
 @click.option(
     "--quasiparticles",
     type=click.Choice(["g0w0", "evgw0", "file", "none"], case_sensitive=False),
@@ -91,6 +96,7 @@ def list_results(
     indirect_gap: tuple | None,
     mean_field_gap: tuple | None,
     optical_gap: tuple | None,
+    first_exciton: tuple | None,
     binding_energy: tuple | None,
     convergence: Any,
     inner: bool,
@@ -113,12 +119,13 @@ def list_results(
         }
         results = find_results(
             optical_gap_ev=optical_gap or (None, None),
+            first_exciton_ev=first_exciton or (None, None),
             binding_energy_ev=binding_energy or (None, None),
             convergence=convergence and convergence.replace("-", " "),
             inner=inner,
             **filters,
         )
-        bands = [] if optical_gap or binding_energy or convergence else find_band_structures(**filters)
+        bands = [] if optical_gap or first_exciton or binding_energy or convergence else find_band_structures(**filters)
         print_results(results, form, bands)
 
 

@@ -11,13 +11,15 @@ from aiida_gbse.analysis.fit_facts import fit_figures, fit_text
 from aiida_gbse.analysis.level_table import describe_levels
 from aiida_gbse.analysis.query.provenance import Trace
 from aiida_gbse.analysis.response_text import screening_grid_text
+from aiida_gbse.analysis.spin.channels import channels_of
+from aiida_gbse.analysis.spin.facts import window_text
 from aiida_gbse.bands.mean_field_file import load_mean_field
 from aiida_gbse.bands.spin import CHANNELS
 from aiida_gbse.cli.common.display import grid_text, print_json
 from aiida_gbse.cli.common.show_results import (
     basis_lines,
-    direct_gap_text,
     gap_lines,
+    headline,
     print_levels,
     response_lines,
     show_warnings,
@@ -45,7 +47,7 @@ def _record(trace: Trace) -> dict[str, Any]:
     run = trace.excitons.base.attributes.all
     with trace.excitons.as_path() as path:
         levels = describe_levels(path)[0]
-    energies = {f"{spin}_ev": (trace.summary or run)[f"{spin}_ev"] for spin in CHANNELS}
+    energies = {f"{spin}_ev": (trace.summary or run)[f"{spin}_ev"] for spin in (*CHANNELS, *channels_of(run))}
     return {
         **as_record(trace.result),
         **energies,
@@ -92,7 +94,7 @@ def _energies(trace: Trace) -> str:
     lines = [
         f"{result.label or result.formula} (pk {result.pk}): "
         + ", ".join([result.formula, f"{result.dimension}D", *departures(result)]),
-        f"{direct_gap_text(figures)}, binding energy {result.binding_energy_ev:.3f}{bar} eV",
+        headline(figures, bar),
         *gap_lines(figures),
         *response_lines(vars(result)),
         *basis_lines(vars(result)),
@@ -101,7 +103,7 @@ def _energies(trace: Trace) -> str:
         lines.append("At this momentum, binding is measured from the lowest free pair, not from the gap.")
     if summary is None:
         return "\n".join([*lines, "A single run: not checked for convergence."])
-    for spin in CHANNELS:
+    for spin in channels_of(figures):
         if energies := summary[f"{spin}_ev"]:
             lines.append(f"{spin.title()}s, extrapolated: {', '.join(f'{energy:.4f}' for energy in energies)} eV")
     bars = (f"{name} {'unknown' if x is None else f'{1e3 * x:.1f}'}" for name, x in summary["errors_ev"].items())
@@ -115,7 +117,8 @@ def _history(trace: Trace) -> str:
             *(run["parameter"], grid_text(run["kgrid"]), grid_text(run["screening_kgrid"] or ())),
             *(str(run["omega"] or ""), str(run["fitting"]), f"{run['valence']} + {run['conduction']}"),
             str(run.get("orbitals", "")),
-            *(f"{run['binding_energy_ev']:.4f}", f"{run['core_hours']:.3f}", run["uuid"][:8]),
+            "" if run["binding_energy_ev"] is None else f"{run['binding_energy_ev']:.4f}",
+            *(f"{run['core_hours']:.3f}", run["uuid"][:8]),
         )
         for run in trace.history
     ]
@@ -132,13 +135,14 @@ def _origin(record: dict[str, Any]) -> str:
     lengths = np.linalg.norm(record["geometry"]["lattice_angstrom"], axis=1) if record["geometry"] else ()
     auxiliary = node("auxiliary_basis") or ("auto" if run["fitting_method"] == "gaussians" else None)
     floating = run.get("floating_sites") and f"{run['floating_sites']} floating sites"
+    window = f"{run['valence']} + {run['conduction']} bands" if run["singlet_ev"] else window_text(run)
     facts = {
         "Structure": [f"{run['atoms']} atoms", "lattice vectors of " + ", ".join(f"{x:.4f}" for x in lengths) + " Å"],
         "Mean field": [run.get("mean_field_source"), run.get("functional"), run.get("pseudopotential")],
         "Basis": [node("basis") or run.get("basis"), f"{run['orbitals']} orbitals", floating],
         "Fitting": [auxiliary, fit_text(run)],
         "Screening": [run["screening_model"], run["screening_kgrid"] and f"k grid {screening_grid_text(run)}"],
-        "Excitons": [f"k grid {grid_text(run['kgrid'])}", f"{run['valence']} + {run['conduction']} bands"],
+        "Excitons": [f"k grid {grid_text(run['kgrid'])}", window],
     }
     facts["Mean field"].append(nodes["source_file"] and f"read from {node('source_file')}")
     pks = {"Structure": nodes["structure"], "Mean field": nodes["mean_field"], "Excitons": run}

@@ -12,6 +12,7 @@ from aiida_gbse.analysis.csv_table import csv_bytes
 from aiida_gbse.analysis.quasiparticle_facts import correction_cell
 from aiida_gbse.analysis.query.search import Result
 from aiida_gbse.analysis.response_text import response_cell
+from aiida_gbse.analysis.spin.facts import spin_cell
 
 if TYPE_CHECKING:
     from aiida_gbse.analysis.query.study import Material, Study
@@ -19,9 +20,15 @@ if TYPE_CHECKING:
 _RESULT_KEYS = [field.name for field in fields(Result)]
 _MATERIAL_KEYS = ["name", "status", "cause", "is_reused", "core_hours"]
 _HEADINGS = (
-    *(">warnings", "formula", "dim", "functional", "k grid", "fit", "screening", "correction"),
-    *(">mean field", ">gap", ">indirect", ">optical", ">singlet", ">binding", ">error", ">basis", "convergence"),
+    *(">warnings", "formula", "dim", "functional", "k grid", "fit", "screening", "correction", "spin"),
+    *(">mean field", ">gap", ">indirect", ">optical", ">singlet", ">exciton", ">binding", ">error", ">basis"),
+    "convergence",
 )
+# These columns, and their legends, are left out where no row fills them.
+_SPIN_LEGENDS = {
+    "spin": "spin: the moment per cell, a Hubbard U, and spin-orbit coupling (SOC).",
+    ">exciton": "exciton: the lowest level of a result without singlets, whose binding is of the first bright level.",
+}
 _BASIS_LEGEND = "basis: its error against plane waves, with + if functions were added."
 _SCREENING_LEGEND = "screening: the mean over the periodic directions."
 _LEGEND = (
@@ -44,7 +51,14 @@ def print_results(results: Sequence[Result], form: str, bands: Sequence[dict[str
 
 def _results_text(results: Sequence[Result]) -> str:
     rows = [(str(result.pk), result.label, *_cells(result)) for result in results]
-    return f"{text_table(('>pk', 'label', *_HEADINGS), rows)}\n\nResults: {len(results)}. {_LEGEND}"
+    table, legend = _table_and_legend((">pk", "label", *_HEADINGS), rows, _LEGEND)
+    return f"{table}\n\nResults: {len(results)}. {legend}"
+
+
+def _table_and_legend(headings: Sequence[str], rows: Sequence[Sequence[str]], legend: str) -> tuple[str, str]:
+    kept = [n for n, heading in enumerate(headings) if heading not in _SPIN_LEGENDS or any(row[n] for row in rows)]
+    table = text_table([headings[n] for n in kept], [[row[n] for n in kept] for row in rows])
+    return table, " ".join([legend, *(_SPIN_LEGENDS[headings[n]] for n in kept if headings[n] in _SPIN_LEGENDS)])
 
 
 def _bands_text(bands: Sequence[dict[str, Any]]) -> str:
@@ -52,7 +66,7 @@ def _bands_text(bands: Sequence[dict[str, Any]]) -> str:
         (
             *(str(row["pk"]), row["label"], str(len(row["warnings"])), row["formula"], f"{row['dimension']}D"),
             *(row["functional"] or "", f"{row['direct_gap_ev']:.3f}", f"{row['indirect_gap_ev']:.3f}"),
-            *(correction_cell(row), f"{row['mean_field_direct_gap_ev']:.3f}"),
+            *(correction_cell(row), spin_cell(row), f"{row['mean_field_direct_gap_ev']:.3f}"),
             response_cell(row),
             _basis_cell(row["basis_error_ev"], row["basis_added"]),
         )
@@ -60,10 +74,11 @@ def _bands_text(bands: Sequence[dict[str, Any]]) -> str:
     ]
     headings = (
         *(">pk", "label", ">warnings", "formula", "dim", "functional"),
-        *(">direct", ">indirect", "correction", ">mean field", "screening", ">basis"),
+        *(">direct", ">indirect", "correction", "spin", ">mean field", "screening", ">basis"),
     )
     legend = f"Gaps in eV. mean field: the direct gap before the correction. {_SCREENING_LEGEND} {_BASIS_LEGEND}"
-    return f"{text_table(headings, rows)}\n\nBand structures: {len(bands)}. {legend}"
+    table, legend = _table_and_legend(headings, rows, legend)
+    return f"{table}\n\nBand structures: {len(bands)}. {legend}"
 
 
 def print_study(study: "Study", form: str) -> None:
@@ -82,10 +97,11 @@ def print_study(study: "Study", form: str) -> None:
     ]
     counts = ", ".join(f"{n} {status}" for status, n in Counter(m.status for m in study.materials).items())
     extended = [m for m in study.materials if m.result and m.result.basis_added]
+    table, legend = _table_and_legend(("material", ">pk", "status", ">core-h", *_HEADINGS), rows, _LEGEND)
     lines = [
         f"Study {study.label} (pk {study.pk}{', still running' * study.is_running}): {counts}; {cost:.3f} core-hours\n",
-        text_table(("material", ">pk", "status", ">core-h", *_HEADINGS), rows),
-        f"\n{_LEGEND}" + " *: from an earlier run of the study." * any(m.is_reused for m in study.materials),
+        table,
+        f"\n{legend}" + " *: from an earlier run of the study." * any(m.is_reused for m in study.materials),
         *(f"{m.name}: {m.cause}" for m in study.materials if m.cause),
         *(f"Added to the basis of {m.name}: {'; '.join(m.result.basis_added)}" for m in extended if m.result),
         *_remark_lines(study, "warnings", "Warning"),
@@ -129,7 +145,8 @@ def _cells(result: Result | None) -> tuple[str, ...]:
     if result is None:
         return ("",) * len(_HEADINGS)
     gaps = (result.mean_field_direct_gap_ev, result.direct_gap_ev, result.indirect_gap_ev, result.optical_gap_ev)
-    energies = (*gaps, result.first_singlet_ev, result.binding_energy_ev, result.error_ev)
+    first = (result.first_singlet_ev, result.first_exciton_ev if result.first_singlet_ev is None else None)
+    energies = (*gaps, *first, result.binding_energy_ev, result.error_ev)
     return (
         str(len(result.warnings)),
         result.formula,
@@ -139,6 +156,7 @@ def _cells(result: Result | None) -> tuple[str, ...]:
         result.fitting_method,
         response_cell(vars(result)),
         correction_cell(vars(result)),
+        spin_cell(vars(result)),
         *("" if energy is None else f"{energy:.3f}" for energy in energies),
         _basis_cell(result.basis_error_ev, result.basis_added),
         ", ".join([result.convergence, *departures(result)]),

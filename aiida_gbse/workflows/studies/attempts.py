@@ -18,6 +18,8 @@ from aiida_gbse.calculations.exit_codes import FIRST_REPEATABLE
 
 _STUDY = "aiida.workflows:gbse.study"
 _FOREGROUND = "gbse_foreground"
+# In these words release 0.1.0 refused files that can now be read.
+_LIFTED_REFUSAL = "is of a spin-polarised mean field. Only closed shells are supported"
 
 
 def attempts(keys: Iterable[str]) -> dict[str, list[orm.WorkChainNode]]:
@@ -53,7 +55,9 @@ def reusable(workchains: Iterable[orm.WorkChainNode]) -> orm.WorkChainNode | Non
 
 def _is_settled(workchain: orm.WorkChainNode) -> bool:
     if workchain.is_finished_ok or not has_result(workchain):
-        return workchain.is_finished_ok or is_refused(workchain)
+        return workchain.is_finished_ok or (
+            is_refused(workchain) and _LIFTED_REFUSAL not in cause_of_failure(workchain)
+        )
     # A convergence that fell short has spent its budget, unless it lost one of its runs to chance.
     return all(run.is_finished_ok or is_refused(run) for run in workchain.called if isinstance(run, orm.WorkChainNode))
 

@@ -164,7 +164,7 @@ def _merged(shared: Mapping[str, Any], differences: Mapping[str, Any]) -> dict[s
     for name, value in differences.items():
         if isinstance(value, Mapping) and isinstance(table := shared.get(name), Mapping):
             displaced = {_RIVALS.get(key) for key in value}
-            # This goes on into a basis by element, so that a material can differ in one element.
+            # This goes on into a table by element, so that a material can differ in one element.
             value = _merged({key: table[key] for key in table if key not in displaced}, value)
         merged[name] = value
     return merged

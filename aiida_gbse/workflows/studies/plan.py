@@ -12,11 +12,13 @@ from aiida.engine import ProcessBuilder
 from aiida.plugins import WorkflowFactory
 
 from aiida_gbse.aiida_support.builders import input_problem, inputs_of
-from aiida_gbse.basis_names import for_elements
+from aiida_gbse.basis_names import for_elements, without_absent_elements
 from aiida_gbse.engine.registry import STAGES, stage_inputs
 from aiida_gbse.errors import GbseError, MissingFileError, StructureError
 from aiida_gbse.formats import CRYSTAL_ALGORITHM, mean_field_algorithm
 from aiida_gbse.functional_names import was_misread
+from aiida_gbse.meanfield.inputs.structure import read_structure
+from aiida_gbse.meanfield.sources import starting_atoms
 from aiida_gbse.pipeline.fit_choice import described_fit
 from aiida_gbse.runtime.hdf5 import fingerprint
 from aiida_gbse.settings import FILE_KEYS, Settings
@@ -118,15 +120,29 @@ def _key(candidate: Candidate, label: str, structure: orm.StructureData | None) 
     _describe_parameters(described, candidate)
     if candidate.node is not None:
         described["mean_field"]["structure"] = candidate.node.uuid
-    if structure is not None and (
-        basis := for_elements(described["mean_field"].pop("basis", None), structure.get_symbols_set())
-    ):
-        described["mean_field"]["basis"] = basis
+    if structure is not None:
+        symbols = structure.get_symbols_set()
+        basis = for_elements(described["mean_field"].pop("basis", None), symbols)
+        own = ({"basis": basis} if basis else {}) | _moments_of_file(candidate)
+        described["mean_field"] = without_absent_elements(described["mean_field"], symbols) | own
     for table, key in [*(("mean_field", key) for key in FILE_KEYS), ("fitting", "basis"), ("quasiparticles", "path")]:
         if isinstance(value := described.get(table, {}).get(key), str) and (path := Path(value)).is_absolute():
             with path.open("rb") as file:
                 described[table][key] = hashlib.file_digest(file, "sha256").hexdigest()
     return "material_" + fingerprint(label, candidate.converge, described, _algorithm_versions(candidate.settings))
+
+
+def _moments_of_file(candidate: Candidate) -> dict[str, list[float]]:
+    """The starting moments of a structure file that has its own.
+
+    Release 0.1.0 ignored them, so a key with only the file's hash stands for a closed shell.
+    """
+    source = candidate.settings.mean_field
+    if candidate.file is None or source is None or source.structure is None:
+        return {}
+    atoms = starting_atoms(source, read_structure(source.structure, source.dimension))
+    moments = [] if atoms is None else atoms.get_initial_magnetic_moments().tolist()
+    return {"magnetic_moments": moments} if any(moments) else {}
 
 
 def _describe_parameters(described: dict[str, Any], candidate: Candidate) -> None:

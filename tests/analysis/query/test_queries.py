@@ -216,3 +216,29 @@ def test_cost_counts_failed_attempts_and_not_the_cache():
     job.base.extras.delete("_aiida_cached_from")
     job.base.attributes.set(job.SCHEDULER_LAST_CHECK_TIME_KEY, chain.ctime.isoformat())
     assert core_hours(jobs_called(chain)) == 3.0
+
+
+def test_magnets_and_spinors_are_found_listed_and_exported(code):
+    def mixed(lowest, **more):
+        return {"singlet_ev": [], "exciton_ev": [lowest, lowest + 0.1], "formula": "CrI3", **more}
+
+    chains = [
+        run("plain", triplet_ev=[3.5]),
+        run("coupled", **mixed(1.5, spin_orbit=True, spin_orbit_shift_ev=-0.2), binding=0.5),
+        run("ferro", **mixed(1.0, magnetic_moment=6.0, hubbard_u_ev={"Cr": 2.0}), binding=0.6),
+        run("antiferro", **mixed(2.0, magnetic_moment=0.0, binding_energy_ev=None, optical_gap_ev=None)),
+    ]
+    orm.Group(group := "results with spin").store().add_nodes(chains)
+
+    def listed(*flags):
+        return [x["label"] for x in json.loads(command("list", "--group", group, "--json", *flags).stdout)["results"]]
+
+    assert listed("--magnetic", "--sort", "moment") == ["antiferro", "ferro"]
+    assert (listed("--spin-orbit"), listed("--no-magnetic", "--no-spin-orbit")) == (["coupled"], ["plain"])
+    assert listed("--first-exciton", "1.2:3.6", "--sort", "first-exciton") == ["coupled", "antiferro", "plain"]
+    assert listed("--binding-energy", ":1") == ["coupled", "ferro"]
+    heading, _, coupled, ferro, *_ = command("list", "--group", group).stdout.splitlines()
+    assert "SOC" in coupled and "6 μB, +U" in ferro and ferro[: heading.index("exciton") + 7].endswith("1.000")
+    assert "exciton" not in command("list", "--group", group, "--formula", "BN").stdout
+    rows = list(csv.DictReader(io.StringIO(command("list", "--group", group, "--csv").stdout)))
+    assert (json.loads(rows[2]["hubbard_u_ev"]), rows[2]["first_singlet_ev"]) == ({"Cr": 2.0}, "")

@@ -1,5 +1,6 @@
 import shutil
 
+import ase.io
 import pytest
 from aiida import orm
 from aiida.plugins import WorkflowFactory
@@ -135,6 +136,21 @@ def test_the_key_changes_with_what_the_result_depends_on_and_nothing_else(code, 
     others = [key(name="moved"), key("excitons.gap = 7.0"), key('protocol = "fast"'), key('label = "anew"')]
     assert len(set(same)) == 1
     assert len({same[0], *others}) == 1 + len(others)
+
+
+def test_the_key_has_a_material_s_own_moments_and_no_other_s(write, tmp_path, structure):
+    def key(more="", name="a", node=structure):
+        [candidate] = candidates(write(f'study.structures = "{name}.xyz"\n{more}', "a.xyz")).values()
+        return _key(candidate, "sheets", node)
+
+    atoms = ase.io.read(HBN)
+    atoms.set_initial_magnetic_moments([1, -1])
+    atoms.write(tmp_path / "magnet.xyz")
+    assert key("mean_field = { magnetic_moments.Cr = 3, hubbard_u.Cr = 2 }") == key() == key(node=None)
+    by_hand = [key(f"study.materials.a.mean_field.magnetic_moments = {x}") for x in ("[1, 1]", "[1, -1]", "{ N = 1 }")]
+    # With no node the key has only the file's hash, as it had when the moments were ignored.
+    of_file = [key(name="magnet"), key(name="magnet", node=None)]
+    assert len({key(), key("mean_field.hubbard_u.N = 2"), *by_hand, *of_file}) == 7
 
 
 def test_the_key_has_the_quasiparticles_and_the_content_of_their_table(write, tmp_path):

@@ -50,6 +50,9 @@ class StandIn(engine.WorkChain):
         if status := {"metal": 354, "interrupted": 310}.get(name):
             stored_results.process("pyscf", stored_results.process("restart", self.node, status=300), status=status)
             return engine.ExitCode(401, f"Its job ended with {status}.")
+        if name == "spin-polarised":
+            stored_results.process("pyscf", self.node, status=355)
+            return engine.ExitCode(401, "GRED.DAT is of a spin-polarised mean field. Only closed shells are supported.")
         self.out("excitons", stored_results.excitons())
         if name in ("over budget", "lost a run"):
             stored_results.process("bse", self.node, status=0 if name == "over budget" else 420)
@@ -142,6 +145,11 @@ def test_a_convergence_that_fell_short_runs_again_only_if_it_lost_a_run(study):
     names = ("over budget", "lost a run")
     assert set(statuses(study(*names)[0]).values()) == {"done"}
     assert study(*names)[1] == ["lost a run"]
+
+
+def test_a_file_that_was_refused_for_its_spin_alone_runs_again(study):
+    study("spin-polarised", "metal")
+    assert study("spin-polarised", "metal")[1] == ["spin-polarised"]
 
 
 def test_a_study_with_no_result_fails(study):
