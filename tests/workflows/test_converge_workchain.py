@@ -3,12 +3,18 @@ import pytest
 from aiida import orm, plugins
 from as_a_user import TINY_BSE
 from ase import Atoms
+from model_crystals import polymer
+from spin_crystals import magnetic_chain, with_spin_orbit
 
 from aiida_gbse.aiida_support.builders import input_problem, inputs_of
 from aiida_gbse.analysis.plots.convergence import convergence_picture
 from aiida_gbse.analysis.query.node_subject import from_node
+from aiida_gbse.analysis.subject import full_record
+from aiida_gbse.bands.mean_field_file import save_mean_field
+from aiida_gbse.cli.plugin.converge_results import show_convergence
 from aiida_gbse.convergence.parameter_series import ParameterSeries, Point
 from aiida_gbse.convergence.plan import Planner, Step
+from aiida_gbse.data import MeanFieldData
 from aiida_gbse.errors import SettingsError
 from aiida_gbse.lattice.cell import Cell
 from aiida_gbse.settings import ConvergenceSettings
@@ -117,6 +123,55 @@ def test_each_grid_of_the_self_energy_is_computed_once(run_quickly, code, monkey
     assert {"quasiparticle_basis", "quasiparticle_fitting", "gw_approximation", "phonons"} < set(summary["error_omits"])
     assert any("basis_level was not varied" in warning for warning in summary["warnings"])
     assert convergence_picture(from_node(node)).columns["quasiparticles"] == ["4", "6", "4"]
+
+
+def model_builder(code, folder, mean_field, convergence, **excitons):
+    save_mean_field(mean_field, folder / "model.h5")
+    overrides = {
+        "screening": {"kgrid": [3]},
+        "excitons": {"kgrid": [6], "states": 4, **excitons},
+        "absorption": {"enabled": False},
+        "convergence": convergence,
+    }
+    converge, node = plugins.WorkflowFactory("gbse.converge"), MeanFieldData.from_file(folder / "model.h5")
+    return converge.get_builder_from_protocol(code, None, "fast", overrides, mean_field=node)
+
+
+@pytest.mark.slow
+def test_a_magnet_is_converged_in_one_window_for_both_spins(run_quickly, code, tmp_path, capsys):
+    node = run_quickly(model_builder(code, tmp_path, magnetic_chain(), {"parameters": ["bands"], "max_runs": 1}))
+    summary, [run] = node.outputs.summary.get_dict(), node.outputs.history.get_list()
+    automatic, repeated = (
+        node.base.links.get_outgoing(link_label_filter=label).one().node.outputs.excitons.base.attributes.all
+        for label in ("run_01", "run_02")
+    )
+    assert automatic["window_by_spin"] == {"up": [1, 1], "down": [3, 1]}
+    assert repeated["window_by_spin"] == {"up": [3, 1], "down": [3, 1]} and run["exciton_ev"] == repeated["exciton_ev"]
+    assert [name for name, _ in computed(node)].count("screening") == 1
+
+    # On the run's own grid, the correction leads to the survey's value with all bands.
+    survey, count = summary["band_survey"], len(summary["exciton_ev"])
+    assert survey["kgrid"] == run["kgrid"] and summary["singlet_ev"] == summary["triplet_ev"] == []
+    assert summary["exciton_ev"] == pytest.approx(survey["all_bands"]["exciton_ev"][:count], abs=2e-3)
+    assert summary["binding_energy_ev"] == pytest.approx(repeated["continuum_edge_ev"] - summary["optical_gap_ev"])
+    assert summary["optical_gap_error_ev"] == summary["error_ev"] > summary["errors_ev"]["bands"] > 0
+
+    subject = from_node(node)
+    assert convergence_picture(subject).columns["first_bright_ev"][0] == run["optical_gap_ev"]
+    show_convergence(full_record(subject) | {"files": {}}, False)
+    assert f"Exciton {summary['exciton_ev'][0]:.4f} ± " in capsys.readouterr().out
+
+
+def test_the_survey_and_the_scope_are_told_of_the_coupling(code, tmp_path):
+    table = {"parameters": ["bands"]}
+    bse = inputs_of(model_builder(code, tmp_path, with_spin_orbit(polymer()), table, spin_orbit=True))["bse"]
+    stages = [stage_input(bse, name) for name in ("integrals", "screening")]
+    runs = RunInputs(
+        bse, ConvergenceSettings(**table), ParameterSeries.of(polymer().crystal, ["bands"], *stages, False)
+    )
+    survey = runs.of_survey({"valence": 1, "conduction": 1})["parameters"]
+    assert survey["spin_orbit"] == bse["kernel"]["parameters"]["spin_orbit"] is not None
+    assert "spin_orbit_screening" in scope_of(bse).omitted(["bands"])
 
 
 def test_the_level_and_the_fit_of_a_point_reach_their_stages(code):
