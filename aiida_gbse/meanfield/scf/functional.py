@@ -98,10 +98,7 @@ class Functional:
         for start in range(0, len(filled_i) if self.kind != "HF" else 0, _POINTS_AT_A_TIME):
             some_i = filled_i[start : start + _POINTS_AT_A_TIME]
             given, spin = flat_zci[:, :, some_i], len(flat_zci) - 1
-            if spin:
-                least_zci = _LEAST_SHARE * self.has_gradient * given[::-1]
-                given = np.where(given[:, :1] > least_zci[:, :1], given, least_zci)
-            found = numint.NumInt().eval_xc_eff(self.code, given if spin else given[0], deriv=1, spin=spin)
+            found = numint.NumInt().eval_xc_eff(self.code, _regular(given) if spin else given[0], deriv=1, spin=spin)
             slope_zci[:, :, some_i] = found[1]
         return slope_zci.reshape(density_zci.shape)
 
@@ -113,6 +110,17 @@ class Functional:
     def pseudopotential_family(self) -> str:
         """The family of GTH pseudopotentials that suits it. PADE is that of the LDA."""
         return "PBE0" if self.fock else "PBE" if self.has_gradient else "PADE"
+
+
+def _regular(density_zci: np.ndarray) -> np.ndarray:
+    """Two spins' ρ and any ∇ρ, as libxc can take them."""
+    least_zci = _LEAST_SHARE * (density_zci.shape[1] > 1) * density_zci[::-1]
+    density_zci = np.where(density_zci[:, :1] > least_zci[:, :1], density_zci, least_zci)
+    # Midway between opposite moments the gradients cancel, and libxc's |∇ρ|² could be negative by rounding.
+    gradient_zxi = density_zci[:, 1:]
+    cancel_i = (gradient_zxi.sum(axis=0) ** 2).sum(axis=0) < 1e-13 * (gradient_zxi**2).sum(axis=(0, 1))
+    gradient_zxi[0][:, cancel_i] *= 1 + 1e-5
+    return density_zci
 
 
 def _parts(code: str) -> list[str]:
