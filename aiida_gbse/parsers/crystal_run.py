@@ -15,7 +15,7 @@ from aiida_gbse.data import BasisSetData
 from aiida_gbse.errors import BasisError, SpinError, StructureError
 from aiida_gbse.meanfield.crystal_files.deck import Deck
 from aiida_gbse.meanfield.crystal_files.keywords import refuse_spin
-from aiida_gbse.meanfield.crystal_files.scf_output import ScfOutput
+from aiida_gbse.meanfield.crystal_files.scf_output import UNLISTED, ScfOutput
 from aiida_gbse.meanfield.crystal_files.sites import refuse_ghosts
 from aiida_gbse.meanfield.from_crystal.scf_inputs import runnable_deck
 from aiida_gbse.parsers.stored_files import read_stored
@@ -25,7 +25,7 @@ _KINDS = {"not_converged": "scf_not_converged", "conducting": "metal", "other": 
 
 
 def summary_node(output: ScfOutput, **more: Any) -> orm.Dict:
-    return orm.Dict({name: value for name, value in vars(output).items() if name != "atoms"} | more)
+    return orm.Dict({name: value for name, value in vars(output).items() if name not in UNLISTED} | more)
 
 
 def failure(output: ScfOutput) -> ExitCode | None:
@@ -36,7 +36,7 @@ def failure(output: ScfOutput) -> ExitCode | None:
     if output.reason is not None:
         return exit_code(_KINDS.get(output.reason, output.reason), output.message)
     try:
-        refuse_spin("CRYSTAL's output", output.spin_polarised, output.two_component)
+        refuse_spin("CRYSTAL's output", output.restricted_open_shell, output.two_component)
         refuse_ghosts("CRYSTAL's output", output.ghosts)
     except (SpinError, StructureError) as error:
         return exit_code(error.kind, str(error))

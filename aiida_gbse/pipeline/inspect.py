@@ -35,7 +35,7 @@ def describe_file(path: Path) -> dict[str, Any]:
         require_intact(path)
         header = read_header(path)
         if header.kind == "mean_field":
-            load_mean_field(path, separate_terms=False)  # Refuses two spins.
+            load_mean_field(path, separate_terms=False)
         return _our_file(header)
     if _is_unformatted(path):
         raise FormatError(
@@ -53,7 +53,7 @@ def describe_file(path: Path) -> dict[str, Any]:
     if not (form := format_of(text)) and (facts := describe_crystal_text(path, text)):
         return _with_cell(path, facts)
     try:
-        return {"kind": "structure", "format": form, **describe_structure(path), "usable": True, "problem": None}
+        return {"kind": "structure", "format": form, **describe_structure(path)}
     except UnknownFormatError:
         raise FormatError(
             f"{path} is no file of ours, no structure in a known format, and none of CRYSTAL's that we know: an "

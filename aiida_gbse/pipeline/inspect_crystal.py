@@ -12,7 +12,7 @@ from aiida_gbse.meanfield.crystal_files.basis_format import ElementBasis, parse_
 from aiida_gbse.meanfield.crystal_files.deck import is_deck, read_deck
 from aiida_gbse.meanfield.crystal_files.fort34 import is_fort34, read_fort34
 from aiida_gbse.meanfield.crystal_files.keywords import refuse_spin
-from aiida_gbse.meanfield.crystal_files.scf_output import is_crystal_output, parse_scf_output
+from aiida_gbse.meanfield.crystal_files.scf_output import UNLISTED, is_crystal_output, parse_scf_output
 from aiida_gbse.meanfield.crystal_files.sites import refuse_ghosts, refuse_molecule
 from aiida_gbse.meanfield.from_crystal.scf_inputs import require_supported
 from aiida_gbse.meanfield.sources import read_mean_field_file
@@ -52,14 +52,14 @@ def _output(path: Path, text: str) -> dict[str, Any]:
     problem = output.message if output.reason else None
     try:
         if problem is None:
-            refuse_spin(path, output.spin_polarised, output.two_component)
+            refuse_spin(path, output.restricted_open_shell, output.two_component)
             refuse_molecule(path, output.dimension)
             refuse_ghosts(path, output.ghosts)
         if problem is None and is_properties:
             read_mean_field_file(path)
     except GbseError as error:
         problem = str(error)
-    facts = {name: value for name, value in vars(output).items() if name != "atoms"}
+    facts = {name: value for name, value in vars(output).items() if name not in UNLISTED}
     kind = "properties_output" if is_properties else "scf_output"
     return {"kind": kind, **facts, **_atoms(output.atoms), **_verdict(problem)}
 

@@ -80,8 +80,14 @@ def scf_parameters(atoms: Atoms, settings: CrystalInput) -> orm.Dict:
     import jsonschema
     from aiida_crystal_dft.schemas import validate_with_json
 
-    if not _deck_for(atoms, settings)[1].pbc.all():
+    written = _deck_for(atoms, settings)[1]
+    if not written.pbc.all():
         raise StructureError("aiida-crystal-dft runs only bulk crystals, and this is not one. Remove `plugin`.")
+    if written.get_initial_magnetic_moments().any():
+        raise SettingsError(
+            "aiida-crystal-dft chooses its own cell and order of atoms, so it cannot be given magnetic moments. Remove "
+            "`plugin`, or set mean_field.magnetic_moments to zeros for a closed shell."
+        )
     if len(set(settings.kgrid or ())) > 1:
         raise SettingsError(
             "aiida-crystal-dft takes only a k grid of three equal numbers. Change it, or remove `plugin`."

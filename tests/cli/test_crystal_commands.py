@@ -23,7 +23,7 @@ def folder(tmp_path):
     files = scf_files(MODEL.atoms, CrystalInput(), MODEL_BASIS).files
     deck = files["INPUT"]
     texts = {"model.basis": MODEL_BASIS, "model.d12": deck, "model.gui": files["fort.34"], "model.d3": "NEWK\nEND\n"}
-    texts |= {"open.d12": deck.replace("SHRINK", "UHF\nSHRINK"), "trial.d12": deck.replace("SHRINK", "TESTRUN\nSHRINK")}
+    texts |= {"open.d12": deck.replace("SHRINK", "ROHF\nSHRINK"), "trial.d12": deck.replace("SHRINK", "TESTRUN\nSHRINK")}
     texts |= {"atom.d12": deck.replace("EXTERNAL", "MOLECULE\n1\n1\n202 0 0 0")}
     texts |= {"other.outp": f"{STARTED} CRYSTAL - PROPERTIES - TYPE OF CALCULATION\n{ENDED}"}
     texts |= {"notes.txt": "To do: converge.\n"}
@@ -62,7 +62,7 @@ def test_gbse_does_not_start_crystal(folder):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"deck": "open.d12", "geometry": "model.gui"}, "spin-polarised"),
+        ({"deck": "open.d12", "geometry": "model.gui"}, "ROHF"),
         ({"deck": "trial.d12", "geometry": "model.gui"}, "stops before the SCF"),
         ({"deck": "atom.d12"}, "is a molecule"),
         ({"deck": "atom.d12", "geometry": "model.gui"}, "reads no fort.34"),
@@ -98,7 +98,7 @@ def test_inspect_reports_a_failed_scf_and_does_not_fail_itself(tmp_path):
         ("model.outp", "mean_field", None),
         ("other.outp", "properties_output", "no overlap and Fock matrices"),
         ("model.d12", "deck", None),
-        ("open.d12", "deck", "spin-polarised"),
+        ("open.d12", "deck", "ROHF"),
         ("model.d3", "properties_deck", "Give the d12"),
         ("model.basis", "basis", None),
         ("model.gui", "geometry", None),
@@ -121,7 +121,7 @@ def test_inspect_refuses_what_it_cannot_read(name, words, folder):
     ("name", "expected"),
     [
         ("scf/3d_mgo_external/main.out", {"status": "converged", "usable": True}),
-        ("scf/3d_nio_afm/main.out", {"status": "converged", "usable": False, "spin_polarised": True}),
+        ("scf/3d_nio_afm/main.out", {"status": "converged", "usable": True, "spin_polarised": True}),
         ("scf/1d_nanotube_c14.out", {"status": "converged", "usable": True, "dimension": 1}),
         ("scf/metal_c14.out", {"status": "conducting"}),
         ("failed/too_many_cycles/main.out", {"status": "not_converged"}),

@@ -12,8 +12,9 @@ from aiida_gbse.units import BOHR_ANGSTROM
 TYPES = ["S", "SP", "P", "D", "F", "G"]
 
 
-def gred(model, spins=1, pseudopotentials=True, inf=()):
-    """The text of the file. `inf` overrides entries of INF, by their number."""
+def gred(model, pseudopotentials=True, inf=()):
+    """The text of the file, with a spin for each F in the model. `inf` overrides entries of INF, by their number."""
+    spins = len(model.matrices) - 1
     shells = [(atom, *shell) for atom, symbol in enumerate(model.atoms.symbols) for shell in model.shells[symbol]]
     sizes = [sum(2 * "SPDFG".index(letter) + 1 for letter in kind) for _, kind, _ in shells]
     offsets = np.cumsum([0, *sizes])
@@ -35,7 +36,7 @@ def gred(model, spins=1, pseudopotentials=True, inf=()):
     if pseudopotentials:
         touching = fortran_reals(np.array([1.5, -2.5, 4.0, -60.0]), 20, 14)
         arrays += [[1] * atoms, "INFPOT", [2, 6, 1, -1, 0, 1, 1, 0, 0, 0, 0, 0], "INFPOT", touching]
-    arrays += [np.zeros(atoms), *tables, packed[0], *(packed[1] + 0.1 * spin * packed[0] for spin in range(spins))]
+    arrays += [np.zeros(atoms), *tables, *packed]
     return "".join(map(_lines, [*arrays, np.full(7 * spins, -1e-120)]))
 
 

@@ -14,6 +14,7 @@ from pathlib import Path
 BANNER = " THIS IS NOT CRYSTAL. A TEST STAND-IN REPLAYS A RECORDING, AND COMPUTES NOTHING.\n"
 WAVEFUNCTION = b"not a wavefunction: the token of a test stand-in\n"
 VALUES_OF = {"TOLINTEG": 5, "SHRINK": 2, "TOLDEE": 1, "MAXCYCLE": 1, "FMIXING": 1, "LDREMO": 1}
+VALUES_OF |= {"SPINLOCK": 2, "ATOMSPIN": 1}
 
 
 class RejectedError(Exception):
@@ -72,11 +73,16 @@ def check_options(lines, expected):
         if keyword == "DFT":
             functional = [word for word in iter(lines.__next__, "END") if not word.endswith("GRID")]
             continue
+        if keyword == "UHF":
+            functional = [keyword]
+            continue
         require(keyword in VALUES_OF, f"KEYWORD {keyword}")
         values = [int(x) for x in next(lines).split()]
         require(len(values) == VALUES_OF[keyword], f"VALUES OF {keyword}")
         if keyword == "SHRINK" and values[0] == 0:
             require(len(next(lines).split()) == 3, "VALUES OF SHRINK")
+        for _ in range(values[0] if keyword == "ATOMSPIN" else 0):
+            require(re.fullmatch(r"[1-9]\d* -?1", next(lines)), "VALUES OF ATOMSPIN")
     require(sorted(functional) == sorted(expected["functional"]), f"FUNCTIONAL {functional}")
     require("SHRINK" in seen and next(lines, None) is None, "NO SHRINK, OR LINES AFTER THE END")
 

@@ -86,14 +86,17 @@ class Model:
         return eigh(fock, overlap, eigvals_only=True)
 
 
-def printed(model, digits=5, cells=None, open_shell=False, fock=None):
-    """The text of a `properties` output with the first `cells` cells."""
+def printed(model, digits=5, cells=None, open_shell=False, fock=None, down=None, moment=0):
+    """The text of a `properties` output with the first `cells` cells. An open shell's second F is `down`, if given."""
     overlap, own_fock = model.matrices
     fock = own_fock if fock is None else fock
     lines = _banner(model, open_shell, len(overlap[0]), digits) + _basis(model)
+    if open_shell and moment is not None:
+        lines.insert(1, f" SPIN POLARIZED SYSTEM: SUMMED SPIN DENSITY{moment:14.8f}")
     lines += _matrices("OVERLAP", model.cells[:cells], overlap, digits)
     for spin in ("ALPHA", "BETA") if open_shell else ("",):
-        lines += [f"    {spin:<11}ELECTRONS"] * open_shell + _matrices("FOCK", model.cells[:cells], fock, digits)
+        own = down if spin == "BETA" and down is not None else fock
+        lines += [f"    {spin:<11}ELECTRONS"] * open_shell + _matrices("FOCK", model.cells[:cells], own, digits)
     return "\n".join([*lines, " " + "T" * 30 + " END", ""])
 
 

@@ -78,7 +78,7 @@ def test_its_parallel_job_of_a_conventional_cell_and_then_from_that_job(
     [
         ("svwn", scf_text(3, state="CONDUCTING"), "conducting"),
         ("blyp", scf_text(3, ending="TOO MANY CYCLES"), "TOO MANY CYCLES"),
-        ("hse06", scf_text(3, kind="UNRESTRICTED OPEN"), "spin-polarised"),
+        ("hse06", scf_text(3, kind="RESTRICTED OPEN"), "ROHF"),
     ],
     ids=["conducting", "not converged", "open shell"],
 )
@@ -92,6 +92,11 @@ def test_its_deck_has_our_settings_and_its_output_our_verdict(
     assert words in chain.exit_message
     deck = parse_deck(their_job(chain).base.repository.get_object_content("INPUT"))
     assert [deck.functional.lower(), list(deck.kgrid), list(deck.tolerances), deck.max_cycles] == list(keys.values())
+
+
+def test_it_takes_no_magnet(helium, code):
+    with pytest.raises(SettingsError, match="cannot be given magnetic moments"):
+        builder_for(code, bulk("He", "fcc", 4.0), basis_family=helium, magnetic_moments={"He": 2}, **THEIRS)
 
 
 def test_our_job_takes_a_family_with_every_digit(helium, code, tmp_path):

@@ -8,7 +8,8 @@ from aiida import engine, orm
 from as_a_user import write_settings
 from ase.build import bulk
 from not_crystal import WAVEFUNCTION
-from recordings import MODEL, MODEL_BASIS, Recording, hbn, model_sheet, scf_text, silicon, written
+from printed_writer import printed
+from recordings import ENDED, MODEL, MODEL_BASIS, PBE, STARTED, Recording, hbn, model_sheet, scf_text, silicon, written
 from workchain_jobs import calls, jobs_of
 
 from aiida_gbse.bands.mean_field_file import load_mean_field
@@ -92,6 +93,18 @@ def test_in_parallel_and_then_from_the_finished_job(run_to_mean_field, code, sta
     assert again.outputs.mean_field.identity == chain.outputs.mean_field.identity
 
 
+@pytest.mark.slow
+def test_moments_reach_the_deck_and_two_spins_come_back(run_to_mean_field, code, stand_in, tmp_path):
+    overlap, fock = MODEL.matrices
+    recording = model_sheet(tmp_path)
+    recording.functional = ["SPIN", *PBE]
+    written(recording.scf, scf_text(2, len(MODEL.cells), "UNRESTRICTED OPEN"))
+    written(recording.printed, STARTED + printed(MODEL, open_shell=True, down=fock + 0.02 * overlap) + ENDED)
+    chain = run_to_mean_field(from_structure(code, recording, stand_in(recording), tmp_path, magnetic_moments=[1, -1]))
+    assert "ATOMSPIN\n2\n1 1\n2 -1\n" in jobs_of(chain)[0][1].base.repository.get_object_content("INPUT")
+    assert loaded(chain).moment == 0
+
+
 def test_from_a_deck_whose_ldremo_reaches_the_engine(run_to_mean_field, code, stand_in, tmp_path):
     builder = from_files(code, stand_in(model_sheet(tmp_path)), tmp_path, **model_deck(tmp_path, "LDREMO\n12\n"))
     chain = run_to_mean_field(builder)
@@ -162,8 +175,8 @@ def test_a_failed_scf_ends_the_chain_and_starts_no_other(run_quickly, code, stan
 
 def test_an_scf_that_the_engine_could_not_use_is_never_started(code, tmp_path):
     codes = {"crystal_code": code, "properties_code": code}
-    with pytest.raises(SpinError, match=r"model\.d12 is of a spin-polarised"):
-        from_files(code, codes, tmp_path, **model_deck(tmp_path, "UHF\n"))
+    with pytest.raises(SpinError, match=r"model\.d12 is of a restricted open shell"):
+        from_files(code, codes, tmp_path, **model_deck(tmp_path, "ROHF\n"))
     builder = from_structure(code, model_sheet(tmp_path), codes, tmp_path)
     builder.structure.pbc = (False, False, False)
     with pytest.raises(ValueError, match="is a molecule"):

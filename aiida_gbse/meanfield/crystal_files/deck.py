@@ -42,7 +42,8 @@ class Deck:
     `atoms` is the primitive cell before any optimisation and without its `ghosts`, or None with the reason in
     `why_no_atoms`. `dimension` is None only for an EXTERNAL deck without its file. `basis` is empty where `basis_name`
     gives one of CRYSTAL's own. `kgrid` is SHRINK, `tolerances` TOLINTEG, and `overlap_cutoff` LDREMO's, or zero.
-    `strain_series` is the keyword, such as EOS, that takes the run through several cells.
+    `strain_series` is the keyword, such as EOS, that takes the run through several cells. `spin_signs` has
+    ATOMSPIN's for each of the `atoms`, and is empty without them, or None if we cannot tell which atom has which.
     """
 
     origin: str
@@ -57,6 +58,7 @@ class Deck:
     basis_name: str | None
     functional: str
     spin_polarised: bool
+    restricted_open_shell: bool
     two_component: bool
     kgrid: tuple[int, ...] | None
     tolerances: tuple[int, ...] | None
@@ -64,6 +66,7 @@ class Deck:
     overlap_cutoff: float
     ghosts: int
     strain_series: str | None
+    spin_signs: tuple[float, ...] | None = ()
 
     def geometry(self) -> Atoms:
         refuse_ghosts(self.origin, self.ghosts)
@@ -139,6 +142,7 @@ def parse_deck(text: str, origin: str = "the deck", fort34: Path | None = None) 
         sites, why_no_atoms = None, "FIXINDEX gives it a second geometry"
     dimension = final_dimension(dimension, geometry)
     dft = list(takewhile(lambda line: not line.word.startswith("END"), _after("DFT", options)))
+    is_polarised = bool(words & {"SPIN", "UHF", "ROHF"})
     return Deck(
         origin=origin,
         title=title.strip(),
@@ -151,7 +155,8 @@ def parse_deck(text: str, origin: str = "the deck", fort34: Path | None = None) 
         basis=tuple(basis),
         basis_name=basis_name,
         functional=functional_name(dft) if "DFT" in words else "HF",
-        spin_polarised=bool(words & {"SPIN", "UHF", "ROHF"}),
+        spin_polarised=is_polarised,
+        restricted_open_shell="ROHF" in words,
         two_component="TWOCOMPON" in words,
         kgrid=_kgrid(Records(origin, _after("SHRINK", options)), dimension),
         tolerances=_integers(origin, "TOLINTEG", options, 5),
@@ -159,6 +164,7 @@ def parse_deck(text: str, origin: str = "the deck", fort34: Path | None = None) 
         overlap_cutoff=ldremo_cutoff(body),
         ghosts=ghosts,
         strain_series=next((line.word for line in geometry if line.word in STRAIN_SERIES), None),
+        spin_signs=_spin_signs(origin, options, None if ghosts else sites) if is_polarised else (),
     )
 
 
@@ -197,6 +203,16 @@ def _ghost_labels(origin: str, options: list[Line]) -> list[int]:
         records = Records(origin, options[place + 1 :])
         labels += records.integers(records.integers(1, "the number of ghosts")[0], "the labels of the ghosts")
     return sorted(set(labels))
+
+
+def _spin_signs(origin: str, options: list[Line], sites: Sites | None) -> tuple[float, ...] | None:
+    if not (records := Records(origin, _after("ATOMSPIN", options))):
+        return ()
+    pairs = records.integers(2 * records.integers(1, "the number of atoms of ATOMSPIN")[0], "their labels and spins")
+    if not any(pairs[1::2]):
+        return ()
+    sign_a = sites.signs_of(dict(zip(pairs[::2], pairs[1::2], strict=True))) if sites else None
+    return None if sign_a is None else tuple(sign_a.tolist())
 
 
 def _after(keyword: str, lines: list[Line]) -> list[Line]:

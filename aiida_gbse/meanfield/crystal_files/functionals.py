@@ -37,13 +37,13 @@ _GRID_OPTIONS = (
 )
 
 
-def functional_lines(name: str, grid: str) -> list[str]:
-    """The DFT block of a deck. Hartree-Fock has none."""
+def functional_lines(name: str, grid: str, spin_polarised: bool = False) -> list[str]:
+    """The DFT block of a deck. Hartree-Fock has none, but UHF if it has spin."""
     wanted = _canonical(name)
     keywords = {keyword.upper(): [keyword] for keyword in _KEYWORDS}
     keywords |= {known: ["EXCHANGE", pair[0], "CORRELAT", pair[1]] for known, pair in _PAIRS.items()}
     if wanted == "HF":
-        return []
+        return ["UHF"] * spin_polarised
     if wanted not in keywords:
         close = difflib.get_close_matches(wanted, keywords, n=1)
         raise SettingsError(
@@ -51,7 +51,7 @@ def functional_lines(name: str, grid: str) -> list[str]:
             + "".join(f" (did you mean {guess}?)" for guess in close)
             + f". Use one of HF, {', '.join(sorted(keywords))}, or give your own deck."
         )
-    return ["DFT", *keywords[wanted], grid, "END"]
+    return ["DFT", *["SPIN"] * spin_polarised, *keywords[wanted], grid, "END"]
 
 
 def functional_name(block: list[Line]) -> str:

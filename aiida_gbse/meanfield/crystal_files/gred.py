@@ -22,12 +22,14 @@ from aiida_gbse.meanfield.crystal_files.sites import count_ghosts, refuse_ghosts
 _OPENING = re.compile(rb"\n(?: +\d+){3} *\n(?:(?: +-?\d+){8} *\n){8}")
 # Room for the title, and for what a job script may have put before it.
 _OPENING_BYTES = 2**16
-_MOST_OPERATIONS = 48
+_MOST_OPERATIONS, _MOST_MISCOUNT = 48, 0.01
 _EXCHANGE = {1: "DIRAC-SLATER LDA", 2: "VON BARTH-HEDIN", 3: "BECKE", 4: "PERDEW-BURKE-ERNZERHOF", 5: "PERDEW-WANG GGA"}
 _CORRELATION = {
     **{1: "PERDEW-WANG LSD", 2: "PERDEW-ZUNGER", 3: "VOSKO-WILK-NUSAIR", 4: "VON BARTH-HEDIN", 5: "PERDEW 86"},
     **{6: "PERDEW-WANG GGA", 7: "LEE-YANG-PARR", 8: "PERDEW-BURKE-ERNZERHOF"},
 }
+_Blocks = list[tuple[int, int, int, np.ndarray]]
+"""For each stored pair of shells: a, b, where its numbers start, and the indices of its cells."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ class Gred:
     """Whole matrices in libcint's order and atomic units, with one F for each spin s.
 
     Blocks that CRYSTAL's tolerances leave out are zero, and false in `stored_RMN`. `neglected_overlap` is the first
-    of those tolerances.
+    of those tolerances. `moment` is N↑ − N↓ of a spin-polarised run, if its density matrices give the electrons.
     """
 
     basis: Basis
@@ -46,6 +48,7 @@ class Gred:
     fock_sRMN: np.ndarray
     stored_RMN: np.ndarray
     neglected_overlap: float
+    moment: float | None
 
 
 @dataclass(frozen=True)
@@ -78,11 +81,8 @@ def is_gred(data: bytes) -> bool:
     return bool(_OPENING.search(data, 0, _OPENING_BYTES))
 
 
-def parse_gred(data: bytes, origin: object, allow_open_shell: bool = False) -> Gred:
-    """The file's contents.
-
-    An open shell is refused before its arrays are read: a two-component file may have others.
-    """
+def parse_gred(data: bytes, origin: object) -> Gred:
+    """The file's contents. A restricted open shell is refused, and so are more than two matrices F."""
     stream, opening = NumberStream(data), _OPENING.search(data, 0, _OPENING_BYTES)
     try:
         for _ in range(1 + data.count(b"\n", 0, opening.start() if opening else 0)):
@@ -91,7 +91,7 @@ def parse_gred(data: bytes, origin: object, allow_open_shell: bool = False) -> G
         inf = [0, *stream.integers(lengths[0]).tolist()]
         neglected = 10.0 ** -abs(int(stream.integers(lengths[1])[0]))
         par = [0.0, *stream.reals(lengths[2]).tolist()]
-        refuse_spin(origin, bool(inf[27] or inf[64]) and not allow_open_shell)
+        refuse_spin(origin, inf[27] + inf[64] == 1, inf[64] > 1)
         sizes = _Sizes.of(inf)
         refuse_molecule(origin, sizes.dimension)
         if sizes.dimension == 1 and sizes.operations > _MOST_OPERATIONS:
@@ -104,18 +104,25 @@ def parse_gred(data: bytes, origin: object, allow_open_shell: bool = False) -> G
         if inf[31]:
             _skip_pseudopotentials(stream, sizes)
         stream.reals(sizes.atoms)
-        blocks = _take_blocks(stream, sizes, inf)
+        blocks, of_density = _take_blocks(stream, sizes, inf)
         packed_sn = np.array([stream.reals(sizes.packed) for _ in range(1 + sizes.spins)])
-        # The density is not needed, but only its end shows that the file is whole.
-        stream.reals(sizes.packed_density * sizes.spins)
+        # A closed shell's density is not needed, but only its end shows that the file is whole.
+        density_sn = stream.reals(sizes.packed_density * sizes.spins).reshape(sizes.spins, -1)
         cells_Rd, matrices_sRMN, stored_RMN = _unpacked(basis, offset_s, blocks, cells_Gd, packed_sn)
-        functional = _functional(inf, par)
+        functional, moment = _functional(inf, par), None
+        if sizes.spins == 2:
+            overlap = (cell_indices(cells_Rd, cells_Gd), matrices_sRMN[0])
+            electrons, spin = _populations(
+                np.split(libcint_places(basis), offset_s[1:-1]), of_density, density_sn, *overlap
+            )
+            moment = spin if abs(electrons - inf[9]) < _MOST_MISCOUNT else None
     except (ValueError, IndexError) as error:
         raise FormatError(
             f"{origin} is cut off, damaged, or laid out otherwise than CRYSTAL09's GRED.DAT: {error}. Copy it again, "
             "or have `properties` print the matrices instead."
         ) from None
-    return Gred(basis, inf[9], functional, cells_Rd, matrices_sRMN[0], matrices_sRMN[1:], stored_RMN, neglected)
+    overlap_RMN, fock_sRMN = matrices_sRMN[0], matrices_sRMN[1:]
+    return Gred(basis, inf[9], functional, cells_Rd, overlap_RMN, fock_sRMN, stored_RMN, neglected, moment)
 
 
 def _functional(inf: list[int], par: list[float]) -> str:
@@ -167,19 +174,20 @@ def _skip_pseudopotentials(stream: NumberStream, sizes: _Sizes) -> None:
     stream.reals(2 * terms)
 
 
-def _take_blocks(stream: NumberStream, sizes: _Sizes, inf: list[int]) -> list[tuple[int, int, int, np.ndarray]]:
-    """For each stored pair of shells a ≤ b: a, b, where its numbers start, and the indices of its cells."""
+def _take_blocks(stream: NumberStream, sizes: _Sizes, inf: list[int]) -> tuple[_Blocks, _Blocks]:
+    """The blocks of S and F, which have a ≤ b, and with two spins those of the density, which have any a and b."""
 
     def take(*counts: int) -> list[np.ndarray]:
         return [stream.integers(count) for count in counts]
 
     sets, shells, operations = sizes.pair_sets, sizes.shells, sizes.operations
-    ncf, _, _, idimf, _ = take(sets + 1, sets, sets, sets, sets)
+    ncf, _, idime, idimf, _ = take(sets + 1, sets, sets, sets, sets)
     take(operations * shells, operations * sizes.atoms, ncf[-1], ncf[-1], sets, sets, sets)
     length_iccs3, length_iccs1, length_ilana = stream.integers(3)
     iccat, iccs3, kvrsp, iccv = take(sizes.atoms + 1, length_iccs3, shells * shells, shells)
-    pairs = take(iccat[-1] - 1, iccat[-1], shells, shells + 1)[-1][-1]
-    _, jpoint, _, _, _, nnnc2, *_ = take(pairs, pairs, length_iccs1, pairs, pairs, pairs, pairs, pairs, length_ilana)
+    icct = take(iccat[-1] - 1, iccat[-1], shells, shells + 1)[-1]
+    pairs = icct[-1]
+    ila12t, jpoint, _, _, nnnc, nnnc2, _, la34v, _ = take(pairs, pairs, length_iccs1, *[pairs] * 5, length_ilana)
     _, ngshg, nqgshg, *_ = take(inf[73], inf[73] * inf[37], inf[73] * inf[145], sets + 1, *[inf[39] * inf[133]] * 2)
 
     blocks = []
@@ -187,13 +195,31 @@ def _take_blocks(stream: NumberStream, sizes: _Sizes, inf: list[int]) -> list[tu
         pair = kvrsp[iccv[a] + b] - 1
         if pair >= 0 and (stars := idimf[jpoint[pair] - 1]):
             blocks.append((a, b, int(nnnc2[pair]), nqgshg[ngshg[iccs3[pair]] : ngshg[iccs3[pair] + stars]] - 1))
-    return blocks
+    of_density = []
+    for a in range(shells if sizes.spins == 2 else 0):
+        for pair in range(icct[a], icct[a + 1]):
+            if stars := idime[jpoint[pair] - 1]:
+                index_n = nqgshg[ngshg[la34v[pair]] : ngshg[la34v[pair] + stars]] - 1
+                of_density.append((a, int(ila12t[pair]) - 1, int(nnnc[pair]), index_n))
+    return blocks, of_density
+
+
+def _populations(
+    orbitals: list[np.ndarray], blocks: _Blocks, density_sn: np.ndarray, index_G: np.ndarray, overlap_RMN: np.ndarray
+) -> list[float]:
+    """Return Σ P S of the total and of the spin density. `orbitals` are by shell, and `index_G` finds a cell in S."""
+    trace_s = np.zeros(len(density_sn))
+    for a, b, start, index_n in blocks:
+        index_R = index_G[index_n]
+        overlap_Rab = overlap_RMN[np.ix_(index_R, orbitals[a], orbitals[b])] * (index_R >= 0)[:, None, None]
+        trace_s += density_sn[:, start : start + overlap_Rab.size] @ overlap_Rab.ravel()
+    return trace_s.tolist()
 
 
 def _unpacked(
     basis: Basis,
     offset_s: np.ndarray,
-    blocks: list[tuple[int, int, int, np.ndarray]],
+    blocks: _Blocks,
     cells_Gd: np.ndarray,
     packed_sn: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -33,16 +33,21 @@ def is_two_component(output: str) -> bool:
     return bool(_TWO_COMPONENT.search(output))
 
 
-def refuse_spin(origin: object, spin_polarised: bool, two_component: bool = False) -> None:
+def is_restricted_open_shell(output: str) -> bool:
+    return bool(re.search(r"TYPE OF CALCULATION : +RESTRICTED OPEN SHELL", output))
+
+
+def refuse_spin(origin: object, restricted_open_shell: bool, two_component: bool = False) -> None:
+    """Raise a SpinError for the treatments of spin that give no Fock matrix for each spin."""
     if two_component:
         raise SpinError(
-            f"{origin} is of a two-component (spin-orbit) mean field. Only closed shells are supported: run the SCF "
-            "without TWOCOMPON and SPIN."
+            f"{origin} is of a two-component (spin-orbit) mean field. Only closed shells and collinear magnets are "
+            "read: run the SCF without TWOCOMPON."
         )
-    if spin_polarised:
+    if restricted_open_shell:
         raise SpinError(
-            f"{origin} is of a spin-polarised mean field. Only closed shells are supported: run the SCF without SPIN, "
-            "UHF, ROHF or TWOCOMPON."
+            f"{origin} is of a restricted open shell (ROHF), whose eigenvalues are not the bands of either spin. Run "
+            "the SCF with UHF, or with SPIN in its DFT block."
         )
 
 

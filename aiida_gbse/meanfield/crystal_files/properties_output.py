@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from pyscf.data.elements import ELEMENTS
 
-from aiida_gbse.errors import FormatError
+from aiida_gbse.errors import FormatError, SpinError
 from aiida_gbse.gaussians.basis import Basis, Shell
 from aiida_gbse.lattice.cell import Cell
 from aiida_gbse.meanfield.crystal_files import keywords
@@ -19,6 +19,7 @@ from aiida_gbse.units import BOHR_ANGSTROM
 PRINT_REMEDY = "Run `properties` with the five lines BASISSET, 2, `60 N`, `64 N` and END"
 # Fields are cut by column, because wide numbers touch.
 _MATRIX = re.compile(rb" MATRIX - CELL N\.(.{4})\((.{3})(.{3})(.{3})\)")
+_SPIN = re.compile(rb" (ALPHA|BETA) +ELECTRONS")
 _BLANK_LINES = re.compile(r"\n(?: *+\n)++")
 _DECIMAL = r"-?\d*\.\d+"
 _SCIENTIFIC = r"-?\d\.\d+E[-+]\d\d"
@@ -29,9 +30,10 @@ _MOMENTA = {"S": [0], "SP": [0, 1], "P": [1], "D": [2], "F": [3], "G": [4]}
 class PrintedMatrices:
     """What the file says, to the digits that it prints, in atomic units.
 
-    `overlap_Rt` and `fock_Rt` hold the lower triangle of each printed cell as it is printed; `triangle_indices` says
-    where each number belongs. Each coordinate of an atom is within `rounding` of the true one. `overlap_cutoff` is
-    LDREMO's, where a script has echoed the SCF's deck, and otherwise zero.
+    `overlap_Rt`, and `fock_sRt` for each spin, hold the lower triangle of each printed cell as it is printed;
+    `triangle_indices` says where each number belongs. Each coordinate of an atom is within `rounding` of the true one.
+    `overlap_cutoff` is LDREMO's, where a script has echoed the SCF's deck, and otherwise zero. `moment` is N↑ − N↓, if
+    the file gives it.
     """
 
     basis: Basis
@@ -41,19 +43,20 @@ class PrintedMatrices:
     program: str
     cells_Rd: np.ndarray
     overlap_Rt: np.ndarray
-    fock_Rt: np.ndarray
+    fock_sRt: np.ndarray
     digits: int
     cells_needed: int | None
     overlap_cutoff: float
+    moment: float | None
 
 
 def parse_printed_matrices(data: bytes, origin: object) -> PrintedMatrices:
-    """The basis, geometry and matrices in the output. A run with spin is refused."""
+    """The basis, geometry and matrices in the output. A restricted open shell and two components are refused."""
     first = _MATRIX.search(data)
     head = _BLANK_LINES.sub("\n", data[: first.start() if first else len(data)].decode())
     keywords.refuse_spin(
         origin,
-        keywords.is_open_shell(head) or b" BETA       ELECTRONS" in data,
+        keywords.is_restricted_open_shell(head),
         keywords.is_two_component(head) or any(mark.encode() in data for mark in keywords.SPINOR_MATRIX_MARKS),
     )
     if first is None:
@@ -63,12 +66,14 @@ def parse_printed_matrices(data: bytes, origin: object) -> PrintedMatrices:
         electrons, size = _integer(head, "N. OF ELECTRONS PER CELL"), _integer(head, "NUMBER OF AO")
         if basis.size != size:
             raise ValueError(f"its shells make {basis.size} orbitals, not {size}")
-        cells_Rd, overlap_Rt, fock_Rt, digits = _matrices(data, size, basis.crystal.dimension)
+        spins = 1 + keywords.is_open_shell(head)
+        cells_Rd, triangle_sRt, digits = _matrices(data, size, basis.crystal.dimension, spins)
     except (ValueError, IndexError, np.linalg.LinAlgError) as error:
         raise FormatError(
             f"{origin} is cut off or damaged: {error}. Copy it again, or run `properties` again."
         ) from None
     program = re.search(r"\* +(CRYSTAL\d\d) +\*", head)
+    moment = keywords.last_match(rf"SUMMED SPIN DENSITY *({_DECIMAL})", head)
     return PrintedMatrices(
         basis,
         rounding,
@@ -76,11 +81,12 @@ def parse_printed_matrices(data: bytes, origin: object) -> PrintedMatrices:
         _functional(head),
         program[1] if program else "CRYSTAL",
         cells_Rd,
-        overlap_Rt,
-        fock_Rt,
+        triangle_sRt[0],
+        triangle_sRt[1:],
         digits,
         keywords.cells_needed(head),
         keywords.ldremo_cutoff(head),
+        float(moment[1]) if moment else None,
     )
 
 
@@ -192,8 +198,8 @@ def _sections(text: str, heading: str) -> list[tuple[str, str]]:
     return list(zip(parts[1::2], parts[2::2], strict=True))
 
 
-def _matrices(data: bytes, size: int, dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """The cells for which both matrices are printed, their triangles, and the number of significant digits."""
+def _matrices(data: bytes, size: int, dimension: int, spins: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """The cells that all matrices have, the triangles [s, R, t] of S and of each spin's F, and their digits."""
     headers = list(_MATRIX.finditer(data))
     sample = re.compile(rb"\d\.(\d+)E[-+]\d\d").search(data, headers[0].end())
     if sample is None:
@@ -204,36 +210,47 @@ def _matrices(data: bytes, size: int, dimension: int) -> tuple[np.ndarray, np.nd
         raise ValueError("it ends among the matrices")
     ends = [header.start() for header in headers[1:]] + [closing]
 
-    blocks: dict[bytes, list[tuple[re.Match[bytes], int]]] = {b"OVERLAP": [], b"FOCK": []}
+    blocks: dict[bytes, list[tuple[re.Match[bytes], int]]] = {b"OVERLAP": [], b"FOCK": [], b"BETA FOCK": []}
+    is_beta, start = False, 0
     for header, end in zip(headers, ends, strict=True):
         name = data[max(header.start() - 8, 0) : header.start()].split()[-1]
-        blocks.get(name, []).append((header, end))
-    if not all(blocks.values()):
+        if spins == 2 and (labels := _SPIN.findall(data, start, header.start())):
+            is_beta = labels[-1] == b"BETA"
+        blocks.get(b"BETA FOCK" if is_beta and name == b"FOCK" else name, []).append((header, end))
+        start = header.end()
+    if not (blocks[b"OVERLAP"] and blocks[b"FOCK"]):
         raise ValueError("it needs both the overlap matrix (print option 60) and the Fock matrix (64)")
+    if spins == 1:
+        del blocks[b"BETA FOCK"]
+    elif not blocks[b"BETA FOCK"]:
+        raise SpinError(
+            "This output of `properties` is of an open shell, but has no Fock matrix of the BETA electrons. It is "
+            "damaged, or of a two-component mean field: run the SCF without TWOCOMPON, and `properties` again."
+        )
     # Cells beyond those that CRYSTAL made have meaningless headers.
     made = re.search(rb"NO\.OF VECTORS CREATED *(\d+)", data[: headers[0].start()])
     cells = min(*map(len, blocks.values()), int(made[1]) if made else len(headers))
-    overlap_Rd, fock_Rd = (
+    cells_Rd, *of_fock = (
         np.array([[int(field) for field in header.groups()[1:]] for header, _ in found[:cells]])
         for found in blocks.values()
     )
-    if sum(header[1] == b"   1" for header, _ in blocks[b"FOCK"]) > 1:
+    if any(sum(header[1] == b"   1" for header, _ in found) > 1 for found in list(blocks.values())[1:]):
         raise ValueError("it holds a second set of matrices, of another spin or another run")
     if (
-        not np.array_equal(overlap_Rd, fock_Rd)
-        or len(np.unique(fock_Rd, axis=0)) < cells
-        or fock_Rd[:, dimension:].any()
+        not all(np.array_equal(cells_Rd, fock_Rd) for fock_Rd in of_fock)
+        or len(np.unique(cells_Rd, axis=0)) < cells
+        or cells_Rd[:, dimension:].any()
     ):
         raise ValueError("the cells of its overlap and Fock matrices do not match, or repeat")
 
-    triangles = [np.empty((cells, count)) for _ in blocks]
-    for triangle_Rt, (name, found) in zip(triangles, blocks.items(), strict=True):
+    triangle_sRt = np.empty((len(blocks), cells, count))
+    for triangle_Rt, (name, found) in zip(triangle_sRt, blocks.items(), strict=True):
         for cell, (header, end) in enumerate(found[:cells]):
             values = _numbers(np.frombuffer(data, np.uint8, end - header.end(), header.end()), decimals)
             if len(values) != count:
                 raise ValueError(f"the {name.decode()} MATRIX of cell {cell + 1} has {len(values)} numbers of {count}")
             triangle_Rt[cell] = values
-    return fock_Rd[:, :dimension], triangles[0], triangles[1], decimals + 1
+    return cells_Rd[:, :dimension], triangle_sRt, decimals + 1
 
 
 def _numbers(characters: np.ndarray, decimals: int) -> np.ndarray:

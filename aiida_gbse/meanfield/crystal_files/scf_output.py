@@ -46,6 +46,8 @@ _START, _END = "EEEEEEEEEE STARTING", "EEEEEEEEEE TERMINATION"
 _POINT = r"OPTIMIZATION - POINT *(\d+)"
 # What ELASTCON, EOS and QHA print as they go through their strained cells.
 _SERIES = r"STRAIN MATRIX|EQUATION OF STATE|SORTING VOLUMES/ENERGIES|QUASI.HARMONIC"
+UNLISTED = ("atoms", "restricted_open_shell")
+"""The fields of `ScfOutput` that no summary has. A job's summary is part of the hash of those that follow."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,7 @@ class ScfOutput:
     ghosts: int = 0
     optimisation: Literal["converged", "unfinished"] | None = None
     properties_failure: str | None = None
+    restricted_open_shell: bool = False
 
 
 def is_crystal_output(text: str) -> bool:
@@ -125,6 +128,7 @@ def parse_scf_output(text: str, extra: str = "") -> ScfOutput:
         ghosts=sites.ghosts if sites else len(keywords.ghost_labels(run)),
         optimisation=_optimisation(run),
         properties_failure=failure,
+        restricted_open_shell=keywords.is_restricted_open_shell(run + afterwards),
     )
 
 

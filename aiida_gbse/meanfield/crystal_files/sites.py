@@ -79,6 +79,19 @@ class Sites:
         is_whole = is_ghost_a.sum() == len(set(labels))
         return replace(self, number_a=np.where(is_ghost_a, 0, self.number_a)) if is_whole else None
 
+    def signs_of(self, spins: dict[int, int]) -> np.ndarray | None:
+        """The sign [a] of each atom's spin, from those of CRYSTAL's labels. None if we cannot tell which has which.
+
+        We can where the images of each listed atom agree, or where two opposite spins are all there are.
+        """
+        if self.listed_a is None or not 1 <= min(spins) <= max(spins) <= len(self.listed_a):
+            return None
+        sign_a = np.zeros(len(self.listed_a))
+        sign_a[np.argsort(self.listed_a, kind="stable")[np.array(list(spins)) - 1]] = np.sign(list(spins.values()))
+        mixed_a = np.isin(self.listed_a, [n for n in self.listed_a if np.ptp(sign_a[self.listed_a == n])])
+        is_pair = mixed_a.sum() == 2 and np.array_equal(mixed_a, sign_a != 0)
+        return sign_a if is_pair or not mixed_a.any() else None
+
     def completed(self, rotation_gxx: np.ndarray, translation_gx: np.ndarray) -> Self:
         """These atoms, then whatever others r → rotation · r + translation makes of them."""
         images_agx = np.einsum("gxy,ay->agx", rotation_gxx, self.positions_ax) + translation_gx

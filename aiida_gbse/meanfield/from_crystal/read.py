@@ -2,6 +2,7 @@
 
 The file's S(R) is checked against the one computed from its basis. The geometry and the matrices are then given their
 exact symmetry, the effect of any missing cells is estimated, a metal is refused, and a likely magnet gets a warning.
+A magnet's symmetry is that which keeps each spin.
 """
 
 import logging
@@ -11,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from aiida_gbse import limits
-from aiida_gbse.bands.gaps import coarse_points
+from aiida_gbse.bands.gaps import coarse_points, refuse_metal
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.bands.symmetrize_fock import cell_indices, symmetrised_within_noise
-from aiida_gbse.errors import FormatError
+from aiida_gbse.errors import FormatError, MetalError
 from aiida_gbse.gaussians.basis import Basis, BasisSet
 from aiida_gbse.gaussians.libcint import two_centre
 from aiida_gbse.lattice.cell import Cell, bloch_sum
@@ -28,6 +29,7 @@ from aiida_gbse.meanfield.crystal_files.properties_output import (
 from aiida_gbse.meanfield.from_crystal.exact_inputs import POSITION_TOLERANCE, in_printed_frame, with_exact_shells
 from aiida_gbse.meanfield.from_crystal.printed_overlap import fitted_to_overlap, overlap_error
 from aiida_gbse.meanfield.from_crystal.truncation import with_truncation_measured
+from aiida_gbse.meanfield.from_crystal.two_spins import from_two_spins, joined
 from aiida_gbse.meanfield.open_shells import with_closed_shell_checked
 from aiida_gbse.symmetry.symmetrize_cell import symmetrised, with_round_origin
 from aiida_gbse.text import read_utf8
@@ -65,16 +67,22 @@ def read_crystal_mean_field(
         mean_field, known_Rab = _from_printed(parsed, path, exact_basis, exact_crystal)
         overlap_cutoff = max(overlap_cutoff, parsed.overlap_cutoff)
         extent = (len(parsed.cells_Rd), parsed.cells_needed)
+    moment = parsed.moment
     del parsed
     rounding_cutoff = mean_field.overlap_cutoff
     mean_field = replace(mean_field, overlap_cutoff=max(rounding_cutoff, overlap_cutoff))
-    averaged = symmetrised_within_noise(mean_field, known_Rab)
+    if mean_field.fock_RMN.ndim == 4:
+        mean_field = from_two_spins(mean_field, moment, path)
+    averaged = [symmetrised_within_noise(spin, known_Rab) for spin in mean_field.spins]
     del mean_field
-    mean_field = averaged.mean_field()
+    mean_field = joined([spin.mean_field() for spin in averaged])
     del averaged
     if extent:
         mean_field = with_truncation_measured(mean_field, path, *extent)
-    mean_field = with_closed_shell_checked(mean_field)
+    if mean_field.is_magnet:
+        _refuse_metallic_magnet(mean_field)
+    else:
+        mean_field = with_closed_shell_checked(mean_field)
     if rounding_cutoff > max(overlap_cutoff, _LEAST_CUTOFF) and _loses_directions(mean_field):
         warning = (
             f"{path.name} has too few digits for its nearly dependent basis, so its bands lack directions that the SCF "
@@ -83,6 +91,17 @@ def read_crystal_mean_field(
         )
         return replace(mean_field, warnings=(*mean_field.warnings, warning))
     return mean_field
+
+
+def _refuse_metallic_magnet(magnet: MeanField) -> None:
+    try:
+        refuse_metal(magnet)
+    except MetalError as error:
+        up, down = (spin.electrons for spin in magnet.spins)
+        raise MetalError(
+            f"{error} Here {up} bands of spin up and {down} of spin down are filled. Under SPINLOCK, CRYSTAL fills "
+            "them at every k and reports an insulating state, even where they overlap with the empty ones."
+        ) from None
 
 
 def _loses_directions(mean_field: MeanField) -> bool:
@@ -110,7 +129,7 @@ def _from_gred(
     basis = replace(basis, crystal=symmetrised(basis, _TYPED_POSITION_TOLERANCE))
     description = {"source": "CRYSTAL", "functional": gred.functional, "basis": "as in GRED.DAT"}
     mean_field = MeanField(
-        basis, gred.cells_Rd, gred.overlap_RMN, gred.fock_sRMN[0], gred.electrons, description=description
+        basis, gred.cells_Rd, gred.overlap_RMN, _one_or_two(gred.fock_sRMN), gred.electrons, description=description
     )
     atoms = len(basis.crystal.symbols)
     return mean_field, np.ones((len(gred.cells_Rd), atoms, atoms), bool)
@@ -137,6 +156,10 @@ def _from_printed(
     return replace(mean_field, description=description), known_Rab
 
 
+def _one_or_two(fock_sRMN: np.ndarray) -> np.ndarray:
+    return fock_sRMN[0] if len(fock_sRMN) == 1 else fock_sRMN
+
+
 def _check_overlap(error: float, tolerance: float, basis: Basis, path: Path) -> None:
     if not error < tolerance:
         raise FormatError(
@@ -152,12 +175,11 @@ def _unfolded(basis: Basis, printed: PrintedMatrices) -> tuple[MeanField, np.nda
     cells_Rd = np.concatenate([printed.cells_Rd, -printed.cells_Rd[unpaired_R]])
     opposite_R = cell_indices(cells_Rd, -cells_Rd)
     row_t, column_t = triangle_indices(basis)
-    matrices = []
-    for triangle_Rt in (printed.overlap_Rt, printed.fock_Rt):
-        matrix_RMN = np.zeros((len(cells_Rd), basis.size, basis.size))
+    overlap_RMN = np.zeros((len(cells_Rd), basis.size, basis.size))
+    fock_sRMN = np.zeros((len(printed.fock_sRt), *overlap_RMN.shape))
+    for matrix_RMN, triangle_Rt in zip((overlap_RMN, *fock_sRMN), (printed.overlap_Rt, *printed.fock_sRt), strict=True):
         for cell, triangle_t in enumerate(triangle_Rt):
             matrix_RMN[cell, row_t, column_t] = matrix_RMN[opposite_R[cell], column_t, row_t] = triangle_t
-        matrices.append(matrix_RMN)
     b = np.arange(len(basis.crystal.symbols))
     a = b[:, None]
     given_R = np.zeros(len(cells_Rd), bool)
@@ -165,4 +187,4 @@ def _unfolded(basis: Basis, printed: PrintedMatrices) -> tuple[MeanField, np.nda
     known_Rab = (given_R[:, None, None] | (a < b)) & (given_R[opposite_R, None, None] | (a > b))
     # Rounding moves the eigenvalues of S(k) by a few units of the last digit.
     cutoff = max(5 * 10.0**-printed.digits, _LEAST_CUTOFF)
-    return MeanField(basis, cells_Rd, matrices[0], matrices[1], printed.electrons, cutoff), known_Rab
+    return MeanField(basis, cells_Rd, overlap_RMN, _one_or_two(fock_sRMN), printed.electrons, cutoff), known_Rab

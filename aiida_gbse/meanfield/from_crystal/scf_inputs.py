@@ -13,6 +13,8 @@ from aiida_gbse.meanfield.crystal_files.deck import Deck, parse_deck
 from aiida_gbse.meanfield.crystal_files.keywords import refuse_spin
 from aiida_gbse.meanfield.crystal_files.sites import refuse_ghosts, refuse_molecule
 from aiida_gbse.meanfield.from_crystal.write_deck import ScfFiles, write_scf_input
+from aiida_gbse.meanfield.inputs.crystal_geometry import with_spins
+from aiida_gbse.meanfield.inputs.moments import with_moments
 from aiida_gbse.meanfield.inputs.structure import read_structure, to_crystal
 from aiida_gbse.settings import CrystalInput, Settings
 from aiida_gbse.text import read_text
@@ -24,7 +26,7 @@ def scf_files(atoms: Atoms, settings: CrystalInput, basis_text: str | None = Non
     if basis is None:
         raise SettingsError("CRYSTAL's SCF of a structure needs a basis. Give a name or a file as `basis`.")
     return write_scf_input(
-        _with_dimension(atoms, settings.dimension),
+        with_moments(_with_dimension(atoms, settings.dimension), settings.magnetic_moments),
         basis,
         settings.functional or "pbe",
         settings.kgrid,
@@ -61,7 +63,7 @@ def runnable_deck(path: Path, geometry: Path | None, origin: str | None = None) 
 
 def require_supported(deck: Deck) -> None:
     """Refuse a deck whose SCF would be run in vain, as the engine could not take its mean field."""
-    refuse_spin(deck.origin, deck.spin_polarised, deck.two_component)
+    refuse_spin(deck.origin, deck.restricted_open_shell, deck.two_component)
     refuse_molecule(deck.origin, deck.dimension)
     refuse_ghosts(deck.origin, deck.ghosts)
     if deck.strain_series:
@@ -78,7 +80,10 @@ def planned_orbitals(settings: Settings) -> tuple[Basis, int] | None:
     if source.deck:
         deck = runnable_deck(Path(source.deck), Path(source.geometry) if source.geometry else None)
         require_supported(deck)
-        return None if deck.atoms is None else _orbitals(deck.atoms, deck.basis)
+        found = None if deck.atoms is None else _orbitals(with_spins(deck), deck.basis)
+        # Odd electrons with spin make a magnet, though only ATOMSPIN would tell its moments.
+        is_untold = found and deck.spin_polarised and found[1] % 2 and not found[0].crystal.moments
+        return None if is_untold else found
     if source.structure is None:
         return None
     atoms = read_structure(source.structure, source.dimension)

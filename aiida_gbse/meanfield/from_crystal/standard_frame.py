@@ -24,6 +24,13 @@ def in_standard_frame(atoms: Atoms, keep_cell: bool | None = None) -> tuple[Cell
     return crystal, operations, warnings
 
 
+def with_images_adjacent(crystal: Cell, operations: list[Operation]) -> Cell:
+    """Return the magnet with equivalent atoms next to each other, as CRYSTAL counts them for ATOMSPIN."""
+    order_a = np.argsort(np.min([atom_images(crystal, one)[0] for one in operations], axis=0), kind="stable")
+    symbols, moments = zip(*(crystal.kinds[a] for a in order_a), strict=True)
+    return Cell(crystal.lattice_dx, symbols, crystal.positions_ax[order_a], moments)
+
+
 def usable_operations(crystal: Cell, operations: list[Operation], kgrid: tuple[int, ...]) -> list[Operation]:
     """A subgroup that keeps the k grid and has no pure translation, which a cell that is not primitive would bring."""
     size_d, periodic = np.array(kgrid), slice(crystal.dimension)

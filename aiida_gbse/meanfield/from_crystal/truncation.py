@@ -35,7 +35,7 @@ def with_truncation_measured(mean_field: MeanField, path: Path, printed: int, ne
     if needed is not None and printed >= needed:
         return mean_field
     missing_RMN, largest = _missing_overlaps(mean_field)
-    shift_mev = 1e3 * HARTREE_EV * _band_shift(mean_field, missing_RMN)
+    shift_mev = 1e3 * HARTREE_EV * max(_band_shift(spin, missing_RMN) for spin in mean_field.spins)
     if needed is None and shift_mev < _NOTICEABLE_MEV:
         return mean_field
     amount = f"roughly {shift_mev:.{1 if shift_mev < 10 else 0}f} meV"

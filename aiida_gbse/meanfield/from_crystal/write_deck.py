@@ -1,7 +1,7 @@
 """Writing the input files of CRYSTAL's programs `crystal` and `properties`."""
 
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +13,10 @@ from aiida_gbse.meanfield.crystal_files.fort34 import Fort34, format_fort34, par
 from aiida_gbse.meanfield.crystal_files.functionals import functional_lines
 from aiida_gbse.meanfield.crystal_files.shell_charges import neutral_cell
 from aiida_gbse.meanfield.crystal_files.sites import Sites
-from aiida_gbse.meanfield.from_crystal.standard_frame import in_standard_frame, usable_operations
+from aiida_gbse.meanfield.from_crystal.standard_frame import in_standard_frame, usable_operations, with_images_adjacent
 from aiida_gbse.meanfield.inputs.basis_sets import basis_label, load_elements
 from aiida_gbse.meanfield.inputs.scf_kgrid import scf_kgrid
+from aiida_gbse.remarks import note
 from aiida_gbse.units import BOHR_ANGSTROM
 
 
@@ -35,6 +36,10 @@ _PRECISION = {
     "stringent": _Precision(0.1, (12, 12, 12, 12, 36), 10, "XXLGRID"),
 }
 _MAX_CYCLES, _MIXING_PERCENT = 200, 70
+_LOCKED_CYCLES = 5
+"""Too few to converge in, so that the SCF ends with the moment that it finds."""
+_LEAST_SHARE = 0.15
+"""Of the largest moment. A ligand's smaller one would make ATOMSPIN polarise that atom fully."""
 _TITLE_LENGTH, _HIGHEST_L, _MOST_PRIMITIVES, _DIFFUSE_EXPONENT = 80, 4, 10, 0.06
 
 
@@ -61,7 +66,7 @@ def write_scf_input(
     overlap_cutoff: float | None = None,
     keep_cell: bool | None = None,
 ) -> ScfFiles:
-    """The files of a closed-shell SCF: the deck as "INPUT", and "fort.34".
+    """The files of an SCF: the deck as "INPUT", and "fort.34". It has spin if the atoms have initial magnetic moments.
 
     `basis` is a name, a file or a file's text.
     """
@@ -69,7 +74,13 @@ def write_scf_input(
     crystal, operations, warnings = in_standard_frame(atoms, keep_cell)
     kgrid = scf_kgrid(crystal, kgrid, precision.spacing)
     operations = usable_operations(crystal, operations, kgrid)
+    if crystal.moments:
+        crystal = with_images_adjacent(crystal, operations)
+    if sum(crystal.moments) < -0.5:
+        crystal = replace(crystal, moments=tuple(-moment for moment in crystal.moments))
+        warnings += (note("All magnetic moments were reversed for CRYSTAL, so that spin up is the majority."),)
     elements = neutral_cell(_elements(basis, crystal.symbols), crystal.symbols)
+    electrons = sum(element.electrons * crystal.symbols.count(element.symbol) for element in elements)
     numbers = {element.symbol: element.number for element in elements}
     sites = Sites(
         crystal.lattice_dx * BOHR_ANGSTROM,
@@ -81,18 +92,26 @@ def write_scf_input(
     fort34, basis_text = format_fort34(Fort34(sites, rotation_gxx, translation_gx)), format_elements(elements)
     deck = _lines(
         *(_title(title) or crystal.formula, "EXTERNAL", "END", basis_text + "END"),
-        *functional_lines(functional, precision.grid),
+        *functional_lines(functional, precision.grid, bool(crystal.moments)),
         *("TOLINTEG", " ".join(map(str, tolerances or precision.tolerances))),
         *("SHRINK", *_shrink(kgrid)),
         *("TOLDEE", precision.energy_digits, "MAXCYCLE", max_cycles or _MAX_CYCLES),
         # At 100 the Fock matrix would never change, and the first guess would pass for converged.
         *("FMIXING", min(99, round(100 * (1 - mixing))) if mixing else _MIXING_PERCENT),
         *(("LDREMO", int(np.ceil(overlap_cutoff / 1e-5 - 1e-9))) if overlap_cutoff else ()),
+        *(_spin_lines(np.array(crystal.moments), round(electrons)) if crystal.moments else ()),
     )
-    if atoms.get_initial_magnetic_moments().any():
-        warnings += ("The structure's magnetic moments were ignored: the SCF is closed-shell.",)
-    files = {"INPUT": deck, "fort.34": fort34}
-    return ScfFiles(files, parse_fort34(fort34).atoms, basis_text, warnings + _basis_warnings(elements))
+    files, written = {"INPUT": deck, "fort.34": fort34}, parse_fort34(fort34).atoms
+    written.set_initial_magnetic_moments(crystal.moments or None)
+    return ScfFiles(files, written, basis_text, warnings + _basis_warnings(elements))
+
+
+def _spin_lines(moment_a: np.ndarray, electrons: int) -> list[object]:
+    """Return ATOMSPIN, which takes only signs, and SPINLOCK with the nearest N↑ − N↓ that the electrons allow."""
+    atoms = np.flatnonzero(abs(moment_a) >= _LEAST_SHARE * abs(moment_a).max())
+    total = min(abs(2 * round((moment_a.sum() - electrons % 2) / 2) + electrons % 2), electrons)
+    signs = (f"{a + 1} {int(np.sign(moment_a[a]))}" for a in atoms)
+    return ["ATOMSPIN", len(atoms), *signs, "SPINLOCK", f"{total} {_LOCKED_CYCLES}"]
 
 
 def properties_input(cells: int) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from ase import Atoms
+from ase.data import ground_state_magnetic_moments
 
 from aiida_gbse.errors import SettingsError, StructureError
 from aiida_gbse.remarks import note
@@ -18,7 +19,7 @@ _MOST_LISTED = 8
 
 
 def with_moments(atoms: Atoms, magnetic_moments: Mapping[str, float] | Sequence[float] | None) -> Atoms:
-    """Return a copy whose initial magnetic moments are those to start from, one number an atom. A closed shell has none.
+    """Return a copy whose initial magnetic moments are those to start from, a number an atom, or none.
 
     The setting is by element, with zero for those left out, or by atom. None keeps the structure's own. Notes on the
     choice come out of `crystal_for_scf`.
@@ -56,8 +57,8 @@ def collinear_moments(atoms: Atoms) -> tuple[float, ...]:
     """Return `moments_of` the structure, or raise a StructureError if they are not collinear."""
     if (moments := moments_of(atoms)) is None:
         raise StructureError(
-            "The structure's magnetic moments are not numbers along one axis, and only collinear magnets are supported. "
-            "Set mean_field.magnetic_moments to a collinear order, or to zeros for a closed shell."
+            "The structure's magnetic moments are non-collinear or not numbers. Only collinear magnets are supported: "
+            "set mean_field.magnetic_moments to such an order, or to zeros for a closed shell."
         )
     return moments
 
@@ -94,6 +95,16 @@ def as_labels(symbols: Sequence[str], moment_a: np.ndarray, rounding: float = _R
         for group in groups:
             size_a[group] = size_a[group].mean()
     return tuple((np.copysign(size_a, moment_a).round(6) + 0.0).tolist()) if size_a.any() else ()
+
+
+def free_atom_moments(number_a: np.ndarray) -> np.ndarray:
+    """Return the moments [a] for a file that gives only signs: the free atoms' by Hund's rule, and at least 1."""
+    return np.fmax(ground_state_magnetic_moments[number_a], 1)
+
+
+def unread_moments(name: str, reason: str) -> str:
+    """Return the warning for a file that is of a magnet, but does not tell each atom's moment in a way that is read."""
+    return f"The magnetic moments in {name} were not read, as {reason}. For a magnet, set mean_field.magnetic_moments."
 
 
 def _given(atoms: Atoms, moment_a: np.ndarray) -> tuple[float, ...]:

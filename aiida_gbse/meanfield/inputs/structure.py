@@ -15,7 +15,7 @@ from aiida_gbse import limits
 from aiida_gbse.errors import StructureError
 from aiida_gbse.gaussians.basis import Basis
 from aiida_gbse.lattice.cell import Cell
-from aiida_gbse.meanfield.crystal_files.geometry_file import read_crystal_geometry
+from aiida_gbse.meanfield.inputs.crystal_geometry import read_crystal_geometry
 from aiida_gbse.meanfield.inputs.moments import REMARKS_KEY, collinear_moments, moments_of
 from aiida_gbse.meanfield.inputs.rounding import without_rounding
 from aiida_gbse.meanfield.inputs.structure_files import format_of, read_atoms

@@ -15,6 +15,7 @@ from aiida_gbse.meanfield.crystal_files.scf_output import is_crystal_output
 from aiida_gbse.meanfield.inputs.cif.block import OPENING
 from aiida_gbse.meanfield.inputs.cif.read import read_cif
 from aiida_gbse.meanfield.inputs.codes import abinit, aims, blocks, cp2k, espresso, json_files, lapw, vasp, xsf, xyz
+from aiida_gbse.meanfield.inputs.codes.outputs import take_computed_moments
 from aiida_gbse.meanfield.inputs.codes.source import Source
 from aiida_gbse.text import read_text
 
@@ -75,10 +76,11 @@ def read_atoms(path: Path) -> tuple[Atoms, list[str]]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if _is_binary(kind := _ase_format(path)):
-                return _with_ase(path.absolute()), []
+                return (atoms := _with_ase(path.absolute())), take_computed_moments(atoms, path.name)
             source = Source(path, read_text(path, "structure file"))
             found = _format(source.text) or _by_name(kind, source.text)
-            return _read(source, found.reader if found else kind), source.remarks
+            atoms = _read(source, found.reader if found else kind)
+            return atoms, source.remarks + take_computed_moments(atoms, path.name, source.text)
     except (GbseError, MemoryError):
         raise
     except Exception:  # ASE's readers raise every kind of exception.

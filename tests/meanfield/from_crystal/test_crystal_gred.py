@@ -87,8 +87,8 @@ def test_damaged_files_are_refused(read, sheet_text, damage, message):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"spins": 2}, SpinError, "spin-polarised"),
-        ({"inf": {27: 1}}, SpinError, "spin-polarised"),
+        ({"inf": {27: 1, 64: 3}}, SpinError, "two-component"),
+        ({"inf": {27: 1}}, SpinError, "ROHF"),
         ({"inf": {10: 0}}, StructureError, "is a molecule"),
         ({"inf": {10: 1, 2: 80}}, FormatError, "helical symmetry"),
         ({"inf": {145: 10**9}}, FormatError, "laid out otherwise"),
@@ -116,16 +116,14 @@ def test_silicon_has_the_bands_of_its_scf_output(shared):
     assert mean_field.crystal.lattice_dx * BOHR_ANGSTROM == pytest.approx(cell, abs=1e-7)
 
 
-def test_manganese_oxide_has_the_bands_of_its_kred_and_is_refused(shared):
+def test_manganese_oxide_has_the_bands_of_its_kred(shared):
     folder = shared / "crystal/gred/mno_uks"
-    found = parse_gred((folder / "GRED.DAT").read_bytes(), "MnO", allow_open_shell=True)
+    found = parse_gred((folder / "GRED.DAT").read_bytes(), "MnO")
     ours_sn = np.array([eigh(fock_RMN.sum(axis=0), found.overlap_RMN.sum(axis=0))[0] for fock_RMN in found.fock_sRMN])
     # The reciprocal lattice and one weight come before the eigenvalues.
     reals = np.array(re.findall(r"-?\d\.\d+E[-+]\d\d", (folder / "KRED.DAT").read_text()), float)
     assert ours_sn.ravel() == pytest.approx(reals[10:38], abs=2e-11)
     computed_RMN = two_centre(found.basis, found.cells_Rd)
     assert found.overlap_RMN == pytest.approx(computed_RMN, abs=1e-7)
-    with pytest.raises(SpinError, match="spin-polarised"):
-        read_mean_field_file(folder / "GRED.DAT")
     with pytest.raises(FormatError, match=r"nor a GRED\.DAT"):
         read_mean_field_file(folder / "KRED.DAT")

@@ -199,7 +199,7 @@ def test_header_fields_that_touch():
     assert "N.1000(" in text and "( 12-11  0)" in text and "INTEGRALS1051" in text
     found = parse_printed_matrices(text.encode(), "wide.outp")
     assert np.array_equal(found.cells_Rd, model.cells) and found.cells_needed == 1051
-    assert found.fock_Rt.ravel() == pytest.approx(model.matrices[1].ravel(), abs=1e-12)
+    assert found.fock_sRt.ravel() == pytest.approx(model.matrices[1].ravel(), abs=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -238,11 +238,7 @@ def test_damaged_files_are_refused(read, sheet_text, damage, message):
         read(damage(sheet_text))
 
 
-def test_spin_metals_and_missing_files_are_refused(read, tmp_path):
-    polarised = printed(SHEET, open_shell=True)
-    for text in (polarised, polarised.replace("UNRESTRICTED OPEN", "RESTRICTED CLOSED")):
-        with pytest.raises(SpinError, match="spin-polarised"):
-            read(text)
+def test_metals_and_missing_files_are_refused(read, tmp_path):
     # The two bands from the sulphur atoms overlap, so that filling one makes a metal.
     for electrons in (2, 5):
         with pytest.raises(MetalError):
@@ -297,7 +293,7 @@ def test_reference_geometry_and_bands(shared):
     found = parse_printed_matrices(path.read_bytes(), path)
     rows, columns = triangle_indices(found.basis)
     both_ways = np.zeros((2, 2, len(found.cells_Rd), 8, 8))
-    both_ways[:, 0][..., rows, columns] = found.overlap_Rt, found.fock_Rt
+    both_ways[:, 0][..., rows, columns] = found.overlap_Rt, found.fock_sRt[0]
     both_ways[:, 1] = np.triu(both_ways[:, 0].swapaxes(-1, -2), 1)
     overlap, fock = both_ways.reshape(2, -1, 8, 8)
     rounded = replace(
@@ -312,7 +308,7 @@ def test_reference_geometry_and_bands(shared):
 
 
 def test_real_files_without_usable_matrices(shared):
-    with pytest.raises(SpinError):
+    with pytest.raises(FormatError, match="no overlap and Fock"):
         read_mean_field_file(shared / "crystal/gred/mno_uks/prop.in.o")
     with pytest.raises(FormatError, match="no overlap and Fock"):
         read_mean_field_file(shared / "crystal/scf/3d_mgo_external/main.out")

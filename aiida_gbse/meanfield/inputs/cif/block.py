@@ -17,6 +17,8 @@ _TEXT_FIELD = re.compile(r"(?ms)(^;.*?^;)")
 _LABEL = re.compile(r"[A-Za-z]{1,2}(?:[^A-Za-z]\S*)?")
 _UNCERTAINTY = re.compile(r"\(\d*\)$")
 _UNQUOTED_WORDS = re.compile(r"""(?m)^([ \t]*_\S+[ \t]+)([^\s'"#_][^\n#]*)""")
+# Magnetic CIFs write it as a list of CIF 2, as in k1 [0 0 1/2].
+_PROPAGATION_VECTOR = re.compile(r"(?m)^([ \t]*\S+[ \t]+)(\[[-+\d./, \t]+\])[ \t]*$")
 _UNQUOTED_OPERATION = re.compile(r"(?im)^([ \t]*(?:\d+[ \t]+)?)((?:[-+xyz\d./ \t]+,){2}[-+xyz\d./ \t]+)$")
 
 
@@ -107,6 +109,7 @@ def _with_quotes(text: str) -> str:
         return f"{pair[1]}'{pair[2].strip()}' " if is_one_value and not re.search(r"'\s", pair[2].strip()) else pair[0]
 
     text = re.sub(OPENING, lambda m: "data_" + "_".join(m[1].split()), text)
+    text = _PROPAGATION_VECTOR.sub(r"\1'\2'", text)
     text = _UNQUOTED_OPERATION.sub(lambda m: m[1] + "".join(m[2].split()), text)
     return _UNQUOTED_WORDS.sub(quoted, text)
 

@@ -19,9 +19,11 @@ from aiida_gbse.errors import FormatError, StructureError
 from aiida_gbse.meanfield.inputs.cif import space_groups
 from aiida_gbse.meanfield.inputs.cif.block import Block, number_in, read_blocks
 from aiida_gbse.meanfield.inputs.cif.evidence import CHECKS, Candidate
+from aiida_gbse.meanfield.inputs.cif.magnetic import atomic_moments, magnetic_operations
 from aiida_gbse.meanfield.inputs.cif.sites import Sites, has_sites, read_sites
 from aiida_gbse.meanfield.inputs.cif.space_groups import Operations
 from aiida_gbse.meanfield.inputs.codes.source import Source
+from aiida_gbse.meanfield.inputs.moments import unread_moments
 from aiida_gbse.meanfield.inputs.rounding import rounding_note
 from aiida_gbse.remarks import note
 
@@ -68,20 +70,29 @@ def read_cif(source: Source) -> Atoms:
             f"{path.name} holds {len(blocks)} structures, and the last, data_{block.name}, was taken. For another, "
             "give its block a file of its own."
         )
+    if any(tag.startswith("_atom_site_moment") for tag in block.items):
+        chosen.atoms.set_initial_magnetic_moments(moment_ax := atomic_moments(chosen))
+        if moment_ax is None:
+            remarks.append(unread_moments(path.name, "their labels, components or magnetic operations are incomplete"))
     source.remarks.extend(remarks)
     return chosen.atoms
 
 
 def _listed_operations(block: Block) -> Operations | None:
     triplets = block.column(*_OPERATION_TAGS)
-    if any("_ssg_" in tag for tag in block.items) or (not triplets and any("symop_magn" in tag for tag in block.items)):
+    if any("_ssg_" in tag for tag in block.items):
         raise StructureError(
-            f"{block.path} describes a magnetic or a modulated structure. Give a plain CIF, with an ordinary space "
-            "group or with all its atoms."
+            f"{block.path} describes a modulated structure. Give a plain CIF, with an ordinary space group or with all "
+            "its atoms."
         )
     if len(triplets) > _MOST_OPERATIONS:
         raise StructureError(f"{block.path} lists over {_MOST_OPERATIONS} symmetry operations. Give a smaller cell.")
-    parsed = []
+    parsed = [] if triplets else [(turn_dd, shift_d) for turn_dd, shift_d, _ in magnetic_operations(block)]
+    if not (triplets or parsed) and any("symop_magn" in tag for tag in block.items):
+        raise StructureError(
+            f"{block.path} describes a magnetic structure, but has no `_space_group_symop_magn_operation.xyz`. Give a "
+            "magnetic CIF in the BNS setting, which lists its operations."
+        )
     for triplet in triplets:
         if (operation := space_groups.parse_operation(triplet)) is None:
             raise block.fault(triplet, f"`{triplet[:40]}` is no symmetry operation. Write it as in '-y, x-y, z+1/3'")
@@ -115,7 +126,7 @@ def _stated_number(block: Block) -> int:
 
 def _as_given(block: Block, sites: Sites, operations: Operations) -> tuple[Candidate, list[str]]:
     """The crystal of listed operations or of a Hall symbol, unless the group's name shows that some are missing."""
-    source = "operations" if block.column(*_OPERATION_TAGS) else "Hall symbol"
+    source = "operations" if block.column(*_OPERATION_TAGS) or magnetic_operations(block) else "Hall symbol"
     if operations.strain(sites.cell) > _MOST_STRAIN:
         raise StructureError(f"The cell of {block.path} does not have the symmetry of its {source}. Correct either.")
     chosen = _candidate(block, sites, operations)

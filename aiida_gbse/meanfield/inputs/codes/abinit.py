@@ -8,10 +8,13 @@ from ase import Atoms, units
 from ase.cell import Cell
 
 from aiida_gbse import limits
+from aiida_gbse.errors import FormatError
 from aiida_gbse.meanfield.inputs.codes.source import Row, Source, bulk
+from aiida_gbse.meanfield.inputs.moments import unread_moments
 from aiida_gbse.text import as_number
 
 _OF_ONE_DATASET = re.compile(r"(acell|rprim|angdeg|scalecart|xred|xcart|xangst|natom|typat|znucl)[\d:+*?]+")
+_SPIN_OF_ONE_DATASET = re.compile(r"(spinat|nsppol|nspden|nspinor)[\d:+*?]+")
 _GENERATING = ("natrd", "spgroup", "nobj", "vacnum", "supercell_latt", "npsp_alch", "mixalch")
 _ROOT = re.compile(r"(-?)sqrt\((.*)\)")
 
@@ -45,7 +48,29 @@ def read_abinit(source: Source) -> Atoms:
     if others:
         raise source.fault(f"both `{name}` and `{others[0]}` give the positions. Keep one")
     given_ad = variable(name, 3 * count, [0, 0, 0] if count == 1 else None).reshape(-1, 3)
-    return bulk(symbols, given_ad, lattice_dx, None if name == "xred" else 1.0)
+    atoms = bulk(symbols, given_ad, lattice_dx, None if name == "xred" else 1.0)
+    atoms.set_initial_magnetic_moments(_moments(source, words, count))
+    return atoms
+
+
+def _moments(source: Source, words: list[Row], count: int) -> np.ndarray | None:
+    """Return `spinat`, which is in Bohr magnetons: its z components for a collinear run, and [a, x] for spinors."""
+    keys = [word.key for word in words]
+    if not any(key.startswith("spinat") for key in keys):
+        return None
+    if any(_SPIN_OF_ONE_DATASET.fullmatch(key) for key in keys):
+        source.remarks.append(unread_moments(source.path.name, "they depend on the dataset"))
+        return None
+    try:
+        spins, spinors = (_variable(source, words, name, 1, [1])[0] for name in ("nsppol", "nspinor"))
+        densities = _variable(source, words, "nspden", 1, [4 if spinors == 2 else spins])[0]
+        if densities == 1:
+            return None
+        moment_ax = _variable(source, words, "spinat", 3 * count, None).reshape(-1, 3)
+    except FormatError:
+        source.remarks.append(unread_moments(source.path.name, "`spinat` does not have three numbers for each atom"))
+        return None
+    return moment_ax if densities == 4 else moment_ax[:, 2]
 
 
 def _variable(source: Source, words: list[Row], name: str, count: int, default: list[float] | None) -> np.ndarray:

@@ -1,15 +1,18 @@
 """CASTEP's .cell and SIESTA's .fdf, which both keep their tables between %block and %endblock."""
 
 import re
+from itertools import takewhile
 
 import numpy as np
 from ase import Atoms, units
 from ase.cell import Cell
 
 from aiida_gbse.meanfield.inputs.codes.source import Row, Source, bulk
+from aiida_gbse.meanfield.inputs.moments import free_atom_moments, unread_moments
 from aiida_gbse.text import as_number
 
 _CASTEP_BOHR = 0.5291772108
+_SIESTA_POLARISED = ("polarized", "collinear", "colinear", "spinpolarized", "t", "true", "yes")
 
 
 def read_castep(source: Source) -> Atoms:
@@ -33,9 +36,16 @@ def read_castep(source: Source) -> Atoms:
             raise source.fault("this site is partly occupied. Give an ordered cell with one atom on each site", row)
     symbols = [source.element(row.words[0], row) for row in rows]
     atoms = bulk(symbols, source.vectors(rows, name, start=1), lattice_dx, unit if name == "POSITIONS_ABS" else None)
-    spins = [re.search(r"(?i)\b(?:spin|magmom)[\s=:]*(\S+)", " ".join(row.words)) for row in rows]
-    atoms.set_initial_magnetic_moments([(spin and as_number(spin[1])) or 0 for spin in spins])
+    moment_ax = np.array([_castep_spin(row) for row in rows])
+    atoms.set_initial_magnetic_moments(moment_ax if moment_ax[:, :2].any() else moment_ax[:, 2])
     return atoms
+
+
+def _castep_spin(row: Row) -> list[float]:
+    """Return an atom's SPIN, which is one number or three, as a vector."""
+    found = re.search(r"(?i)\b(?:spin|magmom)[\s=:]*(.*)", " ".join(row.words))
+    numbers = list(takewhile(lambda x: x is not None, map(as_number, found[1].split() if found else ())))
+    return [x or 0.0 for x in (numbers[:3] if len(numbers) >= 3 else [0, 0, *numbers, 0][:3])]
 
 
 def read_siesta(source: Source) -> Atoms:
@@ -72,7 +82,23 @@ def read_siesta(source: Source) -> Atoms:
         if (kind := source.numbers(row, 1, "the atom's species", 3)[0]) not in species:
             raise source.fault(f"the species {kind:g} is not in ChemicalSpeciesLabel. Add it", row)
         symbols.append(source.element_numbered(species[kind], row))
-    return bulk(symbols, given_ad, lattice_dx * constant, forms.get(form))
+    atoms = bulk(symbols, given_ad, lattice_dx * constant, forms.get(form))
+    spin = [word.lower().strip(".") for key in ("spin", "spinpolarized") if key in values for word in values[key].words]
+    if spin[-1:] and spin[-1] in _SIESTA_POLARISED and (rows := blocks.get("dminitspin")):
+        atoms.set_initial_magnetic_moments(_siesta_spins(source, rows, atoms))
+    return atoms
+
+
+def _siesta_spins(source: Source, rows: list[Row], atoms: Atoms) -> np.ndarray | None:
+    """Return the moments [a] of DM.InitSpin, in which + and - stand for the free atom's."""
+    moment_a, free_a = np.zeros(len(atoms)), free_atom_moments(atoms.numbers)
+    for row in rows:
+        a, word = int(row.key) - 1 if row.key.isdigit() else -1, "".join(row.words[1:2])
+        if not 0 <= a < len(atoms) or (word not in ("+", "-") and as_number(word) is None):
+            source.remarks.append(unread_moments(source.path.name, f"line {row.line} is not an atom and its moment"))
+            return None
+        moment_a[a] = {"+": free_a[a], "-": -free_a[a]}.get(word, as_number(word))
+    return moment_a
 
 
 def _entries(source: Source, rows: list[Row]) -> tuple[dict[str, list[Row]], dict[str, Row]]:

@@ -7,8 +7,10 @@ from ase import Atoms
 from ase.cell import Cell
 
 from aiida_gbse.meanfield.inputs.codes.source import Row, Source, bulk
+from aiida_gbse.text import as_number
 
 _RIGHT_ANGLES = ("none", "cubic", "orthorhombic", "tetragonal")
+_WITH_SPIN = ("uks", "lsd", "unrestricted_kohn_sham", "spin_polarized", "roks", "restricted_open_kohn_sham")
 
 
 def read_cp2k(source: Source) -> Atoms:
@@ -26,7 +28,16 @@ def read_cp2k(source: Source) -> Atoms:
     atoms = bulk(symbols, given_ad, _lattice(source, cell), None if is_scaled else unit)
     if "periodic" in cell:
         atoms.pbc = [axis in cell["periodic"].words[-1].lower() for axis in "xyz"]
+    dft = sections["force_eval", "dft"]
+    # A file that is only a &SUBSYS cannot say that it has spin.
+    if not dft or any(row.key in _WITH_SPIN and _is_true(row) for row in dft):
+        moment_a = np.array([_magnetization(sections["subsys", f"kind {row.key}"]) for row in rows])
+        atoms.set_initial_magnetic_moments(moment_a if moment_a.any() else None)
     return atoms
+
+
+def _magnetization(kind: list[Row]) -> float:
+    return next((as_number(row.words[-1]) or 0.0 for row in kind if row.key == "magnetization"), 0.0)
 
 
 def _sections(source: Source) -> dict[tuple[str, ...], list[Row]]:

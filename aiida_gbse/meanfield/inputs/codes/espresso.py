@@ -17,6 +17,8 @@ from aiida_gbse.meanfield.inputs.elements import element_named, possible_element
 from aiida_gbse.text import as_number, with_e_exponents
 
 _BOHR = create_units("2006")["Bohr"]
+# The input does not tell a pseudopotential's valence, so it is taken as what lies outside these closed shells.
+_CORES = np.array([0, 2, 10, 18, 28, 36, 46, 54, 68, 78, 86])
 _SYSTEM = re.compile(r"""(?is)&system\b((?:'[^'\n]*'|"[^"\n]*"|[^/&])*+)""")
 _ASSIGNMENT = re.compile(r"([a-z]\w*)\s*(?:\(([^)]*)\))?\s*=")
 _CARD = re.compile(
@@ -69,18 +71,36 @@ def read_espresso(source: Source) -> Atoms:
     species = {row.key: (number, row) for number, row in enumerate(cards.get("atomic_species", ("", []))[1], 1)}
     kinds = [species.get(row.key, (0, Row(row.line, row.words[:1]))) for row in rows[:count]]
     atoms = bulk([_element(source, row) for _, row in kinds], given_ad, lattice_dx, units[option])
-    atoms.set_initial_magnetic_moments([system.get(f"starting_magnetization({number})", 0) for number, _ in kinds])
+    atoms.set_initial_magnetic_moments(_moments(system, [number for number, _ in kinds], atoms.numbers))
     return atoms
 
 
+def _moments(system: dict[str, float], species_a: list[int], number_a: np.ndarray) -> np.ndarray | None:
+    """Return `starting_magnetization` in Bohr magnetons, as [a] or [a, x], if the run has spin.
+
+    It is a share of the valence electrons, unless that of some species is 1 or more.
+    """
+
+    def by_atom(name: str) -> np.ndarray:
+        return np.array([system.get(f"{name}({n})", system.get(name, 0) * (n == 1)) for n in species_a], float)
+
+    moment_a = by_atom("starting_magnetization")
+    if abs(moment_a).max() < 1:
+        moment_a *= number_a - _CORES[np.searchsorted(_CORES, number_a) - 1]
+    if system.get("noncolin") or system.get("nspin") == 4:
+        theta_a, phi_a = np.radians([by_atom("angle1"), by_atom("angle2")])
+        return (moment_a * [np.sin(theta_a) * np.cos(phi_a), np.sin(theta_a) * np.sin(phi_a), np.cos(theta_a)]).T
+    return moment_a if system.get("nspin") == 2 else None
+
+
 def _system(source: Source) -> dict[str, float]:
-    """The numbers of &system. The elements of an array have keys such as "celldm(1)"."""
+    """The numbers of &system, with 1 for true. The elements of an array have keys such as "celldm(1)"."""
     found = _SYSTEM.search(re.sub(r"(?m)!.*|^\s*#.*", "", source.text).lower())
     parts, values = _ASSIGNMENT.split(found[1] if found else "")[1:], {}
     for name, index, text in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
         first = int(as_number((index or "").split(":")[0].strip()) or 1)
         for offset, word in enumerate(text.replace(",", " ").split()):
-            if (number := as_number(word)) is not None:
+            if (number := 1.0 if re.fullmatch(r"\.?t(rue)?\.?", word) else as_number(word)) is not None:
                 values[f"{name}({first + offset})" if index or offset or name == "celldm" else name] = number
     return values
 

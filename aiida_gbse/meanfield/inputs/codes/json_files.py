@@ -43,9 +43,10 @@ def _structures(data: Any) -> Iterator[dict[str, Any]]:
 
 
 def _from_ase(data: dict[str, Any]) -> Atoms:
-    kept = {key: data[key] for key in ("numbers", "positions", "cell", "pbc", "initial_magmoms", "info") if key in data}
-    fields = decode(json.dumps(kept))
-    return Atoms(magmoms=fields.pop("initial_magmoms", None), **fields)
+    names = ("numbers", "positions", "cell", "pbc", "initial_magmoms", "magmoms", "info")
+    fields = decode(json.dumps({key: data[key] for key in names if data.get(key) is not None}))
+    fields.setdefault("magmoms", fields.pop("initial_magmoms", None))
+    return Atoms(**fields)
 
 
 def _from_pymatgen(source: Source, data: dict[str, Any]) -> Atoms:
@@ -61,6 +62,17 @@ def _from_pymatgen(source: Source, data: dict[str, Any]) -> Atoms:
     given_ad = np.array([site[key] for site in sites], float).reshape(-1, 3)
     atoms = bulk(symbols, given_ad, np.array(lattice["matrix"], float), None if key == "abc" else 1.0)
     atoms.pbc = lattice.get("pbc", True)
-    moments = [(site.get("properties") or {}).get("magmom") for site in sites]
-    atoms.set_initial_magnetic_moments([moment if isinstance(moment, int | float) else 0 for moment in moments])
+    moment_ax = np.array([_moment(site) for site in sites]).reshape(-1, 3)
+    atoms.set_initial_magnetic_moments(moment_ax if moment_ax[:, :2].any() else moment_ax[:, 2])
     return atoms
+
+
+def _moment(site: dict[str, Any]) -> list[float]:
+    """Return a site's `magmom`, which is a number, a vector or a Magmom, or else its species' `spin`, as a vector."""
+    species = site["species"][0]
+    spin = species.get("spin") or (species.get("properties") or {}).get("spin")
+    moment = (site.get("properties") or {}).get("magmom", spin)
+    moment = moment.get("moment", moment.get("data")) if isinstance(moment, dict) else moment
+    if isinstance(moment, list) and len(moment) == 3:
+        return [float(x) for x in moment]
+    return [0.0, 0.0, moment if isinstance(moment, int | float) else 0.0]
