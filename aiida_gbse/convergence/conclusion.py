@@ -24,8 +24,9 @@ _NONE_BRIGHT = (
     "converged. Raise excitons.states."
 )
 _BRIGHTNESS_CHANGES = (
-    "The runs on the densest grid do not agree on which level is the first bright one, so the optical gap and the "
-    "binding energy have no error bar. Compare the strengths in the table of levels."
+    "The runs on the densest grid do not agree on which level is the first bright one. The optical gap and the binding "
+    "energy are those of the best run's, and their error bars do not cover that choice. Compare the strengths in the "
+    "table of levels."
 )
 
 
@@ -108,9 +109,13 @@ def conclusion(planner: Planner, scope: Scope, bright: Sequence[list[int]] | Non
     covered = [*errors, *["quasiparticle_fitting"] * (scope.has_self_energy and "fitting" in model.parameters)]
     optical, bright = channels[model.tracker.keys[0]], bright_states(run) if MIXED_KEY in channels else bright
     binds_bright = run.get("bright") is not None
-    doubts = _about_brightness(model, point) if binds_bright else []
+    all_dark = sum(not any(one["bright"]) for one in model.runs.values()) if binds_bright else 0
+    if all_dark:
+        warnings.append(_NONE_BRIGHT.format(count=all_dark, runs=len(model.runs)))
+    elif binds_bright and _does_brightness_change(model, point):
+        warnings.append(_BRIGHTNESS_CHANGES)
     gap_ev, is_followed = optical.lowest(bright or [])
-    has_bar = is_followed and not doubts
+    has_bar = is_followed and not all_dark
     optical_gap = {"optical_gap_ev": gap_ev, "optical_gap_error_ev": _finite(error) if has_bar else None}
     # With singlets, or where light makes no excitons, the binding energy is that of the lowest state.
     bound_ev = gap_ev if binds_bright else float(optical.limit_s[optical.followed].min())
@@ -133,7 +138,7 @@ def conclusion(planner: Planner, scope: Scope, bright: Sequence[list[int]] | Non
             name: float(scan.correction(index_in(name, point))[0]) for name, scan in model.scans.items()
         },
         "core_hours": planner.core_hours,
-        "warnings": warnings + doubts,
+        "warnings": warnings,
         "notes": [*[_NOT_TRACKED] * (gap_ev is not None and not is_followed), scope.note(covered)],
     }
 
@@ -148,16 +153,13 @@ def _about_the_list(key: str, energy_ev: Sequence[float], channel: _Channel, cou
         )
     if channel.is_interleaved:
         warnings.append(
-            f"The best run has one of its {name}s, which was not converged, below one that was. Raise "
-            "convergence.levels to include it."
+            f"In the best run, a {name} that was not converged lies below one that was. Raise convergence.levels."
         )
     return warnings
 
 
-def _about_brightness(model: ErrorModel, point: Point) -> list[str]:
-    """The warning, if any, that the mixed channel's first bright level could not be followed."""
-    if count := sum(not any(run["bright"]) for run in model.runs.values()):
-        return [_NONE_BRIGHT.format(count=count, runs=len(model.runs))]
+def _does_brightness_change(model: ErrorModel, point: Point) -> bool:
+    """Whether the run at `point` and the last of the k grid's scan would give different optical gaps at the limit."""
     limit_l = model.tracker.energies(model.runs[point]) + model.correction(point)
 
     def first_bright_ev(run: Mapping[str, Any]) -> float:
@@ -165,7 +167,7 @@ def _about_brightness(model: ErrorModel, point: Point) -> list[str]:
         return float(limit_l[is_bright_l].min(initial=np.inf))
 
     best_ev, densest_ev = (first_bright_ev(model.runs[one]) for one in (point, model.densest))
-    return [_BRIGHTNESS_CHANGES] * (abs(best_ev - densest_ev) > DEGENERATE_EV)
+    return abs(best_ev - densest_ev) > DEGENERATE_EV
 
 
 def _finite(value: float) -> float | None:

@@ -28,7 +28,7 @@ does to the gap, and that of `basis` has the rest. Their sum is the whole change
 Energies are in eV. In an array's name, i is the index along a scan, l runs over tracked levels, and g over gaps.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -39,7 +39,7 @@ from aiida_gbse.convergence.extrapolation import grid_limit, self_energy_limit, 
 from aiida_gbse.convergence.level_tracking import MIXED_KEY, LevelTracker, mean_of_levels
 from aiida_gbse.convergence.parameter_series import ParameterSeries, Point
 from aiida_gbse.convergence.scan import GAPS, Scan
-from aiida_gbse.convergence.survey_order import order_errors
+from aiida_gbse.convergence.survey_order import states_by_order
 from aiida_gbse.settings import ConvergenceSettings
 
 OF_LEVEL, OF_INTERPOLATION = "quasiparticle_basis", "quasiparticle_interpolation"
@@ -97,7 +97,12 @@ class ErrorModel:
 
     @cached_property
     def tracker(self) -> LevelTracker:
-        return LevelTracker(self.runs[self.densest], self.settings.levels)
+        """That of the mixed channel also takes in any level that a run on the densest grid has among the others."""
+        tracker = LevelTracker(self.runs[self.densest], self.settings.levels)
+        on_densest = [run for point, run in self.runs.items() if point.kgrid == self.densest.kgrid]
+        while MIXED_KEY in tracker.keys and any(map(tracker.skips_states, on_densest)):
+            tracker = replace(tracker, count=tracker.count + 1)
+        return tracker
 
     @cached_property
     def scans(self) -> dict[str, Scan]:
@@ -184,7 +189,8 @@ class ErrorModel:
             # On a dense grid no level lies above the continuum's edge: one that does is wrong by at least that much.
             # Grids that are too small for a level agree only by chance, so its whole binding energy is uncertain.
             binding_l = runs[-1]["edge_ev"] - limit_l
-            error_l = np.max([error_l, -binding_l, binding_l * runs[-1]["finite_size_limited"]], axis=0)
+            is_limited_l = np.atleast_1d(runs[-1]["finite_size_limited"])[: len(limit_l)]
+            error_l = np.max([error_l, -binding_l, binding_l * is_limited_l], axis=0)
             return Scan(energy_il, limit_l, error_l, np.zeros_like(limit_l))
         # A better metric and a larger basis mend the same error, which must not be corrected twice.
         corrected = parameter != "metric" or "fitting" not in self.parameters
@@ -236,11 +242,7 @@ class ErrorModel:
             return Scan.unknown(self._energies(Point())[None])
         first, rows = self.runs[Point()], [*self.survey["windows"], self.survey["all_bands"]]
         if MIXED_KEY in self.tracker.keys:
-            energy_is = np.array([row[MIXED_KEY] for row in rows])
-            last = energy_is.shape[1] - 1
-            found = [[(key, [min(n, last) for n in level]) for key, level in self.tracker.states(first)]] * len(rows)
-            error_is = order_errors(first[MIXED_KEY], energy_is[:-1], energy_is[-1])
-            of_order_il = np.column_stack([error_is[:, level].max(axis=1) for _, level in found[0]])
+            found, of_order_il = states_by_order(self.tracker, self.runs, rows)
         else:
             found, of_order_il = [self.tracker.states(row) for row in rows], None
         energy_il, limit_l = np.array([*map(mean_of_levels, rows[:-1], found)]), mean_of_levels(rows[-1], found[-1])

@@ -17,11 +17,14 @@ from aiida_gbse.excitons.result import load_result
 
 
 def finite_size_limited(excitons_file: Path, count: int) -> list[bool]:
-    """Whether each level that a `LevelTracker` with this run as its reference follows is finite-size limited."""
+    """Whether each level that a `LevelTracker` with this run as its reference follows is finite-size limited.
+
+    The mixed channel has an answer for all its levels, as later runs may add to those that are followed.
+    """
     result, header = load_result(excitons_file)
     energies = {key: getattr(result, key) for key in ENERGY_KEYS}
     run = {**energies, **(traits_of(result, header.summary["atoms"]) or {})}
-    levels = LevelTracker(run, count).states(run)
+    levels = LevelTracker(run, len(result.exciton_ev) or count).states(run)
     # An unstable level of the full BSE has no wavefunction.
     stable = [(spin, states) for spin, states in levels if energies[spin][states[0]] >= 0]
     if not stable:

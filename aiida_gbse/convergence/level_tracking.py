@@ -21,6 +21,8 @@ from aiida_gbse.convergence.traits import parted_levels
 from aiida_gbse.excitons.degeneracy import group_levels
 
 Run = Mapping[str, Any]
+Levels = list[tuple[str, list[int]]]
+"""For each level, its channel's key and the numbers of its states."""
 
 ENERGY_KEYS = tuple(f"{channel}_ev" for channel in (*CHANNELS, MIXED))
 """The keys under which a run may have energies. The first that is not empty is the channel that light excites."""
@@ -106,13 +108,18 @@ class LevelTracker:
         needed = [levels[: self.count][-1].start, *(level[0] for level in bright_states(self.reference)[:1])]
         return sum(energy_s[level.start] <= energy_s[max(needed)] + NEAR_EV for level in levels)
 
-    def states(self, run: Run) -> list[tuple[str, list[int]]]:
+    def states(self, run: Run) -> Levels:
         """The key and the states of each level in `run`, channel by channel."""
         return [(key, level) for key in self.keys for level in self._states(key, run)]
 
     def energies(self, run: Run) -> np.ndarray:
         """The mean energy of each level in `run`, in eV."""
         return mean_of_levels(run, self.states(run))
+
+    def skips_states(self, run: Run) -> bool:
+        """Whether a run with one channel has a state that is not followed below one that is."""
+        followed = {state for _, states in self.states(run) for state in states}
+        return max(followed) >= len(followed)
 
     def _states(self, key: str, run: Run) -> list[list[int]]:
         energy_ev, count = self.reference[key], self.levels_in(key)
@@ -122,6 +129,6 @@ class LevelTracker:
         return [number_s[level].tolist() for level in parted_levels(energy_ev[:end], self.reference["bright"])]
 
 
-def mean_of_levels(run: Run, levels: Sequence[tuple[str, list[int]]]) -> np.ndarray:
+def mean_of_levels(run: Run, levels: Levels) -> np.ndarray:
     """The mean of a run's values over each of these levels."""
     return np.array([np.take(run[key], states).mean() for key, states in levels])

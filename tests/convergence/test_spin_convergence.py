@@ -46,6 +46,15 @@ def spinor_run(energy_s, strength_s=IS_BRIGHT, has_optics=True):
     return {"singlet_ev": [], "triplet_ev": [], "exciton_ev": energy_s.tolist(), **traits_of(result, 3)}
 
 
+def survey_of(rows, limit_s):
+    """As the stage gives it: each window ascends, and all bands are in the order of the widest."""
+    windows = [
+        {"valence": v, "conduction": c, "exciton_ev": sorted(row)} for (v, c), row in zip(WINDOWS, rows, strict=True)
+    ]
+    all_bands = {"exciton_ev": limit_s[np.argsort(rows[-1])].tolist()}
+    return {"windows": windows, "all_bands": all_bands, "second_order_error": {"exciton_ev": [1e-4] * len(limit_s)}}
+
+
 def concluded(run_at, parameters, survey=None, bright=None, **table):
     settings, series, runs = ConvergenceSettings(parameters=parameters, **table), series_of(parameters), {}
     common = {**dict.fromkeys(GAPS, EDGE), "numerics_ev": 1e-4, "core_hours": 0.0, "finite_size_limited": False}
@@ -76,13 +85,7 @@ class Sheet:
         return spinor_run(energy_s, self.strength_s, self.has_optics)
 
     def converge(self, **table):
-        rows = [self.energies(6, 3, prod(window)) for window in WINDOWS]
-        windows = [
-            {"valence": v, "conduction": c, "exciton_ev": sorted(row)}
-            for (v, c), row in zip(WINDOWS, rows, strict=True)
-        ]
-        all_bands = {"exciton_ev": self.energies(6, 3)[np.argsort(rows[-1])].tolist()}
-        survey = {"windows": windows, "all_bands": all_bands, "second_order_error": {"exciton_ev": [1e-4] * 8}}
+        survey = survey_of([self.energies(6, 3, prod(window)) for window in WINDOWS], self.energies(6, 3))
         return concluded(self.run, ("kgrid", "screening", "bands"), survey, **table)
 
 
@@ -110,13 +113,13 @@ def test_without_a_bright_level_there_is_no_binding_energy_unless_light_makes_no
     assert moving["optical_gap_ev"] is None and not moving["warnings"]
 
 
-def test_a_level_that_is_bright_in_only_one_of_the_last_runs_leaves_the_optical_gap_without_a_bar():
+def test_a_level_that_is_bright_in_only_one_of_the_last_runs_is_warned_of():
     def run_at(values, point):
         strength_s = [2e-3 if point.screening else 5e-4, 1, 0]
         return spinor_run(np.array([2.0, 2.1, 2.3]) + 0.5 * np.exp(-0.6 * values["screening"][0]), strength_s)
 
     found = concluded(run_at, ("screening",))
-    assert found["optical_gap_error_ev"] is found["binding_energy_error_ev"] is None
+    assert found["optical_gap_ev"] == pytest.approx(2.0, abs=found["optical_gap_error_ev"])
     assert any("do not agree" in warning for warning in found["warnings"])
 
 
@@ -144,6 +147,17 @@ def test_a_crossing_that_the_survey_cannot_see_is_in_its_error():
     error_is = order_errors(own_is[0], energy_is, limit_s)
     miss_is = abs((limit_s - energy_is) - (own_limit_s - own_is))
     assert miss_is[:, :2].min() > 0.003 and error_is == pytest.approx(miss_is)
+
+
+def test_a_dark_level_that_a_wide_window_brings_below_the_bright_one_is_followed_too():
+    def energies(pairs):
+        return np.array([2.0, 2.1, 2.05, 2.5]) + np.array([0.2, 0.08, 0.2, 0.1]) / pairs
+
+    rows = [energies(prod(window)) for window in WINDOWS]
+    survey = survey_of(rows, energies(np.inf))
+    found = concluded(lambda _, point: spinor_run(rows[point.bands], [0, 1, 0, 0]), ("bands",), survey, tolerance=0.01)
+    assert found["converged"] and not found["warnings"]
+    assert found["exciton_ev"] == pytest.approx([2.0, 2.05, 2.1]) and found["optical_gap_ev"] == pytest.approx(2.1)
 
 
 @pytest.mark.parametrize(("spacing", "moves"), [(0.002, True), (0.3, False)])
