@@ -21,7 +21,12 @@ def exciton_figures(result: ExcitonResult, atoms: int) -> dict[str, Any]:
 
 
 def converged_optical_gap(convergence: Mapping[str, Any], best_run: Mapping[str, Any]) -> float | None:
-    """Return the best run's optical gap, extrapolated if its level is one of those that the convergence followed."""
+    """Return the best run's optical gap, extrapolated if its level is one of those that the convergence followed.
+
+    It is derived here only for an older summary, which does not have it.
+    """
+    if "optical_gap_ev" in convergence:
+        return convergence["optical_gap_ev"]
     if (gap_ev := best_run["optical_gap_ev"]) is None:
         return None
     key = f"{channels_of(best_run)[0]}_ev"

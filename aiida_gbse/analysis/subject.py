@@ -101,10 +101,12 @@ class Subject:
 def converged_figures(convergence: Mapping[str, Any], best_run: Mapping[str, Any]) -> dict[str, Any]:
     """What a convergence changes in, and adds to, the figures of its best run.
 
-    The states that were followed have their extrapolated energies. Those above them stay as they were computed.
+    The states that were followed have their extrapolated energies. The others stay as they were computed, unless
+    the summary has moved them along, as `higher_<channel>_ev`.
     """
     keys = [f"{spin}_ev" for spin in channels_of(best_run)]
-    energies = {key: sorted(convergence[key] + best_run[key][len(convergence[key]) :]) for key in keys}
+    others = {key: convergence.get(f"higher_{key}", best_run[key][len(convergence[key]) :]) for key in keys}
+    energies = {key: sorted(convergence[key] + others[key]) for key in keys}
     return {
         **energies,
         "exciton_ev": sorted(energy for key in keys for energy in energies[key]),

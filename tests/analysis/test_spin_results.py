@@ -21,7 +21,7 @@ from aiida_gbse.analysis.levels import UnavailableError
 from aiida_gbse.analysis.plots.bands import bands_picture
 from aiida_gbse.analysis.plots.study import study_picture
 from aiida_gbse.analysis.spin.missing_coupling import atomic_splitting_ev
-from aiida_gbse.analysis.subject import Member, Subject, from_path, full_record
+from aiida_gbse.analysis.subject import Member, Subject, converged_figures, from_path, full_record
 from aiida_gbse.bands.mean_field_file import save_mean_field
 from aiida_gbse.bands.real_space import OrbitalValues
 from aiida_gbse.cli.common.show_results import show_results
@@ -173,6 +173,18 @@ def test_reports_and_a_study_s_plot_mix_the_spin_models(coupled, magnet_folder, 
     assert columns["spin"] == ["", "0 μB, +U, SOC", "1 μB"]
     assert columns["first_exciton_ev"][:2] == [None, coupled.result.exciton_ev[0]]
     assert f"<td>{coupled.result.exciton_ev[0]:.3f}</td>" in page(study)
+
+
+def test_a_convergence_without_singlets_has_its_own_limits(coupled, tmp_path, monkeypatch):
+    first, *others = (coupled.result.exciton_ev + 0.1).tolist()
+    limits = {"singlet_ev": [], "triplet_ev": [], "exciton_ev": [first], "higher_exciton_ev": others}
+    limits |= {"optical_gap_ev": others[-1], "binding_energy_ev": 1.0, "converged": True, "reason": ""}
+    limits |= {"error_ev": 0.01, "errors_ev": {"kgrid": 0.01}, "corrections_ev": {"kgrid": 0.1}}
+    figures = converged_figures(limits, coupled.summary | {"optical_gap_ev": others[-1] - 0.1})
+    assert (figures["exciton_ev"], figures["optical_gap_ev"]) == ([first, *others], others[-1])
+    monkeypatch.setattr(report, "asked_plots", lambda *_: ())
+    report.write_report(Subject("", coupled, limits), tmp_path / "report.html")
+    assert f"First exciton</dt><dd>{first:.3f} eV" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

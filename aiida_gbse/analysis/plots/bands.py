@@ -55,7 +55,8 @@ def bands_picture(
         own = zip(("spin up", "spin down"), by_spin(line_pn, spin_pn), strict=True)
         lines = {name: one_pn[:, _reach(range_ev, one_pn)] for name, one_pn in own}
     spins, colour = [], hole_colour if canvas.is_overlay else GREY
-    for (name, one_pn), style in zip(lines.items(), "-:", strict=False):
+    for name, one_pn in lines.items():
+        style: Any = ":" if name == "spin down" else "-"
         axes.plot(*broken(place_p, one_pn), style, color=colour, linewidth=0.7)
         spins += [Line2D([], [], linestyle=style, color=colour, linewidth=0.7, label=name)] * bool(name)
     columns: dict[str, Any] = {"distance_per_angstrom": distance_p, "label": labels}

@@ -20,7 +20,7 @@ from aiida_gbse.cli.common.display import console, grid_text, print_json
 from aiida_gbse.remarks import Remarks
 
 _TEXT_COLUMNS = ("spin", "light", "bands", "valleys")
-_SHAPE_COLUMNS = ("bands", "valleys")
+_SHAPE_COLUMNS = ("spin", "singlet", "bands", "valleys")
 
 
 def show_results(record: Mapping[str, Any], as_json: bool) -> None:
@@ -116,14 +116,17 @@ def _vector(fractional: list[float]) -> str:
 def print_levels(levels: Levels) -> None:
     """Print the table of exciton levels.
 
-    On a narrow terminal the bands and valleys take a table of their own, so that no number is cut.
+    On a narrow terminal the spin, bands and valleys take a table of their own, so that no number is cut.
     """
     out = console()
     for spin in filter(levels.get, levels):
         columns = level_columns(levels[spin])
         parts = [list(columns)]
         if sum(1 + max(map(len, [heading, *cells])) for heading, cells in columns.items()) >= out.width:
-            parts = [[name for name in columns if name not in _SHAPE_COLUMNS], ["", *_SHAPE_COLUMNS]]
+            parts = [
+                [name for name in columns if name not in _SHAPE_COLUMNS],
+                ["", *filter(columns.get, _SHAPE_COLUMNS)],
+            ]
         out.print(f"\n{spin.title()}s", style="italic")
         for headings in parts[: 1 + ("bands" in columns)]:
             table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=0)
