@@ -17,6 +17,9 @@ from aiida_gbse.lattice.cell import cell_volume, dual
 from aiida_gbse.meanfield.scf.functional import Functional
 from aiida_gbse.symmetry.space_group import Operation
 
+# A magnet's density fades out from this share of the longest wave vector.
+_FADES_FROM = 0.85
+
 
 @dataclass(frozen=True, eq=False)
 class DensityGrid:
@@ -117,6 +120,11 @@ class DensityGrid:
         """Each spin's semilocal potential v[z, G] = ∂e/∂ρ − ∇ · ∂e/∂∇ρ, in hartree. e is the energy per volume."""
         if functional.kind == "HF":
             return np.zeros_like(density_zG)
+        if len(density_zG) > 1:
+            # A sharp end of the waves leaves a ripple all over the vacuum. Its polarisation is random, and so is then
+            # the potential, which keeps the cycles from converging.
+            faded_G = np.clip((np.sqrt(self.squares_G) / self.limit - _FADES_FROM) / (1 - _FADES_FROM), 0, 1)
+            density_zG = density_zG * np.cos(np.pi / 2 * faded_G) ** 2
         derivatives_Gx = 1j * self.waves_Gx[:, : 3 if functional.has_gradient else 0]
         density_zci = [[self.to_points(by_G * own_G) for by_G in (1, *derivatives_Gx.T)] for own_G in density_zG]
 
