@@ -95,6 +95,7 @@ def test_crystal_is_told_every_key_of_its_scf():
         "max_cycles": 7,
         "mixing": 0.2,
         "overlap_cutoff": 1e-5,
+        "magnetic_moments": (5, -5),
     }
     settings = validate(Settings, {"protocol": "fast", "mean_field": {"source": "crystal", "structure": "a", **keys}})
     assert settings.crystal_input().model_dump() == {"protocol": "fast", **keys}

@@ -13,7 +13,7 @@ from aiida_gbse.runtime import hdf5
 
 MISTAKES = {
     "metal": ({"mean_field": {"source": "file", "path": "metal.h5"}}, "is a metal"),
-    "spin": ({"mean_field": {"source": "file", "path": "open_shell.outp"}}, "spin-polarised"),
+    "spin": ({"mean_field": {"source": "file", "path": "open_shell.outp"}}, "restricted open shell"),
     "missing file": ({"mean_field": {"structure": "absent.cif"}}, "absent.cif"),
     "unknown key": ({"excitons": {"valense": 2}}, "did you mean `excitons.valence`"),
     "element without a basis": ({"fitting": {"basis": "boron.basis"}}, "no functions for N"),
@@ -27,7 +27,7 @@ def folder(first_run, tmp_path):
     insulator = load_mean_field(first_run[0] / "out" / "mean_field.h5")
     with hdf5.create(tmp_path / "metal.h5", hdf5.Header("mean_field", "flat bands")) as file:
         write_mean_field(file, replace(insulator, fock_RMN=insulator.overlap_RMN))
-    (tmp_path / "open_shell.outp").write_text(" CRYSTAL\n TYPE OF CALCULATION :  UNRESTRICTED OPEN SHELL\n")
+    (tmp_path / "open_shell.outp").write_text(" CRYSTAL\n TYPE OF CALCULATION :  RESTRICTED OPEN SHELL\n")
     (tmp_path / "boron.basis").write_text("5 1\n0 0 1 0.0 1.0\n 0.5 1.0\n99 0\n")
     return tmp_path
 

@@ -79,12 +79,12 @@ def test_with_the_cache_the_same_mean_field_from_a_file_and_more_states_rerun_on
 
 
 def test_a_failed_job_ends_the_chain_with_its_message(run, code):
-    file = orm.SinglefileData(io.BytesIO(b" CRYSTAL\n TYPE OF CALCULATION :  UNRESTRICTED OPEN SHELL\n"), "mno.outp")
+    file = orm.SinglefileData(io.BytesIO(b" CRYSTAL\n TYPE OF CALCULATION :  RESTRICTED OPEN SHELL\n"), "mno.outp")
     failed = run(BseWorkChain.get_builder_from_protocol(code, mean_field=file))
     [(_, job)] = jobs_of(failed)
     assert job.exit_status == job.process_class.exit_codes.ERROR_SPIN_POLARISED.status
     assert failed.exit_status == BseWorkChain.exit_codes.ERROR_READ_FAILED.status
-    assert "mno.outp is of a spin-polarised" in failed.exit_message
+    assert "mno.outp is of a restricted open shell" in failed.exit_message
 
 
 def test_a_chain_from_a_mean_field_node_takes_a_fitting_basis_by_name(run, chain, code):
