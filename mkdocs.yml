@@ -20,6 +20,7 @@ nav:
       - Compute your own material: how-to/own-material.md
       - Look at the bands first: how-to/bands.md
       - Compute the quasiparticle gap: how-to/quasiparticles.md
+      - Add spin–orbit coupling, or compute a magnet: how-to/spin.md
       - Converge a result: how-to/converge.md
       - Make plots and a report: how-to/plot.md
       - Compute a dispersion, or the full BSE: how-to/momentum.md
@@ -34,9 +35,11 @@ nav:
       - How a calculation works: explanation/overview.md
       - The method: explanation/method.md
       - Quasiparticles: explanation/quasiparticles.md
+      - Spin: explanation/spin.md
       - The fit by points: explanation/points.md
       - Fast algorithms: explanation/algorithms.md
       - Mean fields: explanation/mean-fields.md
+      - Magnets: explanation/magnets.md
       - The orbital basis: explanation/basis.md
       - Finite momentum and the full BSE: explanation/momentum.md
       - One-dimensional crystals: explanation/chains.md
