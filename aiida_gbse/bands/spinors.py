@@ -171,24 +171,31 @@ class SpinorBands(BandEnergies):
         It is ⟨v| [r, H] |c⟩ / (E_c − E_v). By `matrix_elements`, any operator F between the orbitals has the commutator
         r S⁻¹F − F S⁻¹r + i (∂F − F S⁻¹ ∂S). That of the corrections keeps r between the scalar bands across the gap.
         """
-        position_kxvc = np.empty((len(valence.k_kd), 3, valence.c_kMn.shape[2], conduction.c_kMn.shape[2]), complex)
-        for k, scalar in enumerate(self._each(valence.k_kd)):
-            overlap_MN = bloch_sum(scalar.k_d[None], self.mean_field.cells_Rd, self.mean_field.overlap_RMN)[0]
-            dual_snM = scalar.c_sMn.conj().swapaxes(1, 2) @ overlap_MN
-            u_snv, u_snc = (dual_snM @ b.c_kMn[k].reshape(2, len(overlap_MN), -1) for b in (valence, conduction))
-            gap_vc = conduction.energy_kn[k] - valence.energy_kn[k, :, None]
-            position_kxvc[k] = self._commutator(elements, scalar, u_snv, u_snc) / gap_vc
-        return position_kxvc
+        mean_field, found = self.mean_field, []
+        for some_k in chunked(np.arange(len(valence.k_kd)), k_at_a_time(2 * mean_field.basis.size)):
+            k_kd = valence.k_kd[some_k]
+            overlap_kMN = bloch_sum(k_kd, mean_field.cells_Rd, mean_field.overlap_RMN)
+            by_spin = [zip(*elements.of(spin).in_orbitals(k_kd), strict=True) for spin in mean_field.spins]
+            for k, scalar, overlap_MN, *matrices in zip(
+                some_k, self._scalar_states(k_kd), overlap_kMN, *by_spin, strict=True
+            ):
+                sides = (overlap_MN @ bands.c_kMn[k].reshape(2, len(overlap_MN), -1) for bands in (valence, conduction))
+                u_snv, u_snc = (scalar.c_sMn.conj().swapaxes(1, 2) @ side_sMn for side_sMn in sides)
+                gap_vc = conduction.energy_kn[k] - valence.energy_kn[k, :, None]
+                found.append(self._commutator(matrices, scalar, u_snv, u_snc) / gap_vc)
+        return np.array(found)
 
     def _commutator(
-        self, elements: MatrixElements, scalar: _ScalarStates, u_snv: np.ndarray, u_snc: np.ndarray
+        self, matrices: list[tuple[np.ndarray, ...]], scalar: _ScalarStates, u_snv: np.ndarray, u_snc: np.ndarray
     ) -> np.ndarray:
-        """⟨v| [r, H] |c⟩ as [x, v, c], for the spinors with these coefficients on the scalar bands."""
+        """⟨v| [r, H] |c⟩ as [x, v, c], for the spinors with these coefficients on the scalar bands.
+
+        `matrices` are each spin's `MatrixElements.in_orbitals`.
+        """
         k_kd, terms, found = scalar.k_d[None], self._terms, []
-        for spin, c_Mn, plain_n, corrected_n in zip(
-            self.mean_field.spins, scalar.c_sMn, scalar.plain_sn, scalar.corrected_sn, strict=False
-        ):
-            r_xnm, f_xnm, s_xnm = (c_Mn.conj().T @ one[0] @ c_Mn for one in elements.of(spin).in_orbitals(k_kd))
+        for z, (spin, own) in enumerate(zip(self.mean_field.spins, matrices, strict=True)):
+            c_Mn, plain_n, corrected_n = scalar.c_sMn[z], scalar.plain_sn[z], scalar.corrected_sn[z]
+            r_xnm, f_xnm, s_xnm = (c_Mn.conj().T @ one_xMN @ c_Mn for one_xMN in own)
             apart_nm, is_filled_n = plain_n - plain_n[:, None], np.arange(len(plain_n)) < spin.occupied
             is_across_nm = is_filled_n != is_filled_n[:, None]
             stretch_nm = np.divide(
