@@ -24,7 +24,7 @@ _NONE_BRIGHT = (
     "converged. Raise excitons.states."
 )
 _BRIGHTNESS_CHANGES = (
-    "The runs on the densest grid do not agree on which level is the first bright one. The optical gap and the binding "
+    "The most accurate runs do not agree on which level is the first bright one. The optical gap and the binding "
     "energy are those of the best run's, and their error bars do not cover that choice. Compare the strengths in the "
     "table of levels."
 )
@@ -159,15 +159,17 @@ def _about_the_list(key: str, energy_ev: Sequence[float], channel: _Channel, cou
 
 
 def _does_brightness_change(model: ErrorModel, point: Point) -> bool:
-    """Whether the run at `point` and the last of the k grid's scan would give different optical gaps at the limit."""
+    """Whether the run at `point` and the last of any scan would give different optical gaps at the limit."""
     limit_l = model.tracker.energies(model.runs[point]) + model.correction(point)
 
     def first_bright_ev(run: Mapping[str, Any]) -> float:
         is_bright_l = [any(run["bright"][n] for n in states) for _, states in model.tracker.states(run)]
         return float(limit_l[is_bright_l].min(initial=np.inf))
 
-    best_ev, densest_ev = (first_bright_ev(model.runs[one]) for one in (point, model.densest))
-    return abs(best_ev - densest_ev) > DEGENERATE_EV
+    # A scan of a parameter that the best run has at its last value says nothing that the best run does not.
+    scans = (model.runs_of_scan(name)[getattr(point, name) + 1 :] for name in model.series.choices)
+    others = [model.runs[model.densest], *(runs[-1] for runs in scans if runs)]
+    return any(abs(first_bright_ev(run) - first_bright_ev(model.runs[point])) > DEGENERATE_EV for run in others)
 
 
 def _finite(value: float) -> float | None:
