@@ -47,6 +47,32 @@ def gaps(names: list[str]) -> None:
     print(f"off by {np.abs(misses).mean():.0f} meV on average, and {np.abs(misses).max():.0f} at worst")
 
 
+def excitons(names: list[str]) -> None:
+    print_header(
+        "sheet", "gap", "A", "measured", "B − A", "A − dark, meV", "measured", "lifetime, fs", "CPU, min", "GB"
+    )
+    for name in names or MEASURED:
+        tables = {"quasiparticles": {}, "excitons": {"spin_orbit": True, "states": 80}}
+        run = measured("run", f"{name}-g0w0", c2db_sheets()[name][0], "balanced", **tables)
+        result = load_result(run["folder"] / "excitons.h5")[0]
+        energy_s, flip_s = result.exciton_ev, result.spin_character["flip"]
+        # B is the strongest level whose hole is in the second valence band.
+        second_s = (abs(result.wavefunctions.exciton_skvc[:, :, -2]) ** 2).sum(axis=(1, 2))
+        bright = bright_levels(result, run["atoms"])
+        b = max(
+            (level for level in bright if second_s[level].mean() > 0.5),
+            key=lambda level: result.oscillator_strength[level].sum(),
+        )
+        a_ev, dark_ev = energy_s[bright[0]].mean(), energy_s[flip_s > 0.5][0]
+        lifetime = next(level["radiative_lifetime_fs"] for level in run["levels"]["exciton"] if level["bright"])
+        energies = f"{run['direct_gap_ev']:.3f}", f"{a_ev:.3f}", MEASURED[name][0], f"{energy_s[b].mean() - a_ev:.3f}"
+        print_row(name, *energies, f"{1e3 * (a_ev - dark_ev):.0f}", MEASURED[name][1], f"{lifetime:.0f}", *cost(run))
+
+
+def cost(run: dict[str, Any]) -> tuple[str, str]:
+    return f"{run['cpu_s'] / 60:.1f}", f"{run['peak_gb']:.1f}"
+
+
 if __name__ == "__main__":
-    {"gaps": gaps}[sys.argv[1]](sys.argv[2:])
+    {"gaps": gaps, "excitons": excitons}[sys.argv[1]](sys.argv[2:])
     print(f"The complex matrix product runs at {product_rate(1):.0f} GFlop/s on one core.")

@@ -115,7 +115,7 @@ def search_edges(energies: BandEnergies) -> BandEdges:
     if direct <= bottom + minus_top + _SAME_GAP:
         # The separate searches may have ended in different valleys of one star.
         conduction_k = valence_k = direct_k
-    if indirect < SMALLEST_GAP:
+    if indirect < SMALLEST_GAP and not energies.mean_field.bands_overlap:
         raise MetalError(
             f"{crystal.formula} is a metal or a semimetal in this mean field: its gap is "
             f"{indirect * HARTREE_EV:.3f} eV. Static screening needs a gap of at least "

@@ -25,8 +25,11 @@ from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.gaussians.libcint import Cluster, cells_within_cutoff, two_centre
 from aiida_gbse.lattice.cell import bloch_phases, bloch_sum
 from aiida_gbse.runtime.parallel import chunked
+from aiida_gbse.units import HARTREE_EV
 
 _SUMMED_AT_A_TIME = 2**20
+# Where filled and empty bands touch, r_vc diverges. It is then computed as if they were this far apart, in hartree.
+_LEAST_APART = 1 / HARTREE_EV
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +105,8 @@ class MatrixElements:
             left_kvM[:, None] @ one_kxMN @ conduction.c_kMn[:, None] for one_kxMN in self.in_orbitals(valence.k_kd)
         )
         e_v, e_c = valence.energy_kn[:, None, :, None], conduction.energy_kn[:, None, None, :]
-        return position - (fock - e_v * overlap) / (e_c - e_v)
+        apart = np.maximum(e_c - e_v, _LEAST_APART) if self.mean_field.bands_overlap else e_c - e_v
+        return position - (fock - e_v * overlap) / apart
 
     def in_orbitals(self, k_kd: np.ndarray) -> Iterator[np.ndarray]:
         """Yield r(k), −i ∂F and −i ∂S, each as [k, x, M, N]."""

@@ -76,6 +76,11 @@ class MeanField:
     def is_magnet(self) -> bool:
         return self.moment is not None
 
+    @property
+    def bands_overlap(self) -> bool:
+        """Whether the source filled whole bands although they have no gap. Only a scissor gives such a one excitons."""
+        return bool(self.description.get("bands_overlap"))
+
     @cached_property
     def spins(self) -> tuple["MeanField", ...]:
         """A magnet's up and down spin. A closed shell, whose bands serve both, is its own only one."""

@@ -8,6 +8,7 @@ from aiida_gbse.bands.spin import occupied_bands
 from aiida_gbse.engine.quasiparticles.table_text import parse_table
 from aiida_gbse.engine.registry import stage_inputs
 from aiida_gbse.engine.resources.estimate import estimate, estimate_for_basis, require_fit
+from aiida_gbse.engine.screening.stage import scissor_ev
 from aiida_gbse.errors import OutOfMemoryError, SettingsError
 from aiida_gbse.gaussians.basis import Basis, BasisSet
 from aiida_gbse.meanfield.inputs.basis_sets import load_basis
@@ -17,6 +18,7 @@ from aiida_gbse.pipeline.spin_orbit_sources import check_spin_orbit, require_ter
 from aiida_gbse.runtime.parallel import ParallelContext, single_threaded
 from aiida_gbse.runtime.progress import log
 from aiida_gbse.settings import Settings
+from aiida_gbse.units import HARTREE_EV
 
 
 def auxiliary_basis(spec: str, symbols: Sequence[str]) -> BasisSet | None:
@@ -49,7 +51,9 @@ def estimate_run(settings: Settings, parallel: ParallelContext) -> dict[str, Any
             return None
         return _before_scf(settings, *orbitals, parallel)
     mean_field = build_mean_field(settings.mean_field, settings.scf_input())
-    band_edges(mean_field)  # Refuses a metal.
+    edges = band_edges(mean_field)  # Refuses a metal.
+    if mean_field.bands_overlap:
+        scissor_ev(settings.screening_input(), edges.direct_gap * HARTREE_EV, edges.indirect_gap * HARTREE_EV)
     check_with_mean_field(settings, mean_field)
     auxiliary = auxiliary_basis(settings.fitting.basis, mean_field.crystal.symbols)
     inputs = stage_inputs(settings.for_mean_field(mean_field.description))

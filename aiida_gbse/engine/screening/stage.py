@@ -29,7 +29,7 @@ from aiida_gbse.engine.screening.grids import ScreeningGrids
 from aiida_gbse.engine.screening.head_correction import head_correction, thickness_of
 from aiida_gbse.engine.screening.q_interpolation import QMesh
 from aiida_gbse.engine.screening.summation import summation
-from aiida_gbse.errors import SettingsError
+from aiida_gbse.errors import MetalError, SettingsError
 from aiida_gbse.lattice.cell import Cell
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.runtime import hdf5
@@ -47,8 +47,16 @@ _GAMMA, _FOLDER = "q0", "corrected"
 
 
 def scissor_ev(settings: ScreeningInput | BandStructureInput, direct_gap_ev: float, indirect_gap_ev: float) -> float:
-    """Return the scissor that the settings ask for, given the mean field's gaps. One that closes the gap is refused."""
+    """Return the scissor that the settings ask for, given the mean field's gaps. One that leaves no gap is refused."""
     shift = settings.gap - direct_gap_ev if settings.gap else settings.scissor or 0.0
+    in_screening = settings.response if isinstance(settings, BandStructureInput) else settings
+    is_unshifted = not shift or (in_screening is not None and not in_screening.scissor_in_screening)
+    if indirect_gap_ev + (0 if is_unshifted else max(shift, 0)) < SMALLEST_GAP * HARTREE_EV:
+        raise MetalError(
+            f"This mean field is a metal: its filled bands reach {-indirect_gap_ev:.2f} eV above its lowest empty one. "
+            "Run the SCF with a functional that opens a gap. To go on all the same, part the bands by excitons.gap or "
+            "excitons.scissor, with screening.scissor = true."
+        )
     if with_scissor(indirect_gap_ev, shift) < SMALLEST_GAP * HARTREE_EV:
         raise SettingsError(
             f"A scissor of {shift:.3f} eV closes the gap of {indirect_gap_ev:.3f} eV. Raise excitons.scissor or "

@@ -80,7 +80,7 @@ def read_crystal_mean_field(
     if extent:
         mean_field = with_truncation_measured(mean_field, path, *extent)
     if mean_field.is_magnet:
-        _refuse_metallic_magnet(mean_field)
+        mean_field = _with_overlap_marked(mean_field)
     else:
         mean_field = with_closed_shell_checked(mean_field)
     if rounding_cutoff > max(overlap_cutoff, _LEAST_CUTOFF) and _loses_directions(mean_field):
@@ -93,15 +93,21 @@ def read_crystal_mean_field(
     return mean_field
 
 
-def _refuse_metallic_magnet(magnet: MeanField) -> None:
+def _with_overlap_marked(magnet: MeanField) -> MeanField:
+    """The magnet, marked if it has no gap. The stages then refuse it, unless a scissor opens one."""
     try:
         refuse_metal(magnet)
-    except MetalError as error:
+    except MetalError:
         up, down = (spin.electrons for spin in magnet.spins)
-        raise MetalError(
-            f"{error} Here {up} bands of spin up and {down} of spin down are filled. Under SPINLOCK, CRYSTAL fills "
-            "them at every k and reports an insulating state, even where they overlap with the empty ones."
-        ) from None
+        warning = (
+            f"{magnet.crystal.formula} is a metal in this mean field: its {up} filled bands of spin up and {down} of "
+            "spin down overlap the empty ones. Under SPINLOCK, CRYSTAL fills them all the same, and reports an "
+            "insulating state. A scissor can part the bands, but they stay a metal's states, so no exciton, strength "
+            "or dielectric constant from them can be trusted. Run the SCF with a hybrid functional."
+        )
+        description = magnet.description | {"bands_overlap": True}
+        return replace(magnet, description=description, warnings=(warning, *magnet.warnings))
+    return magnet
 
 
 def _loses_directions(mean_field: MeanField) -> bool:

@@ -107,7 +107,6 @@ def test_what_is_no_collinear_insulator_is_refused(read):
     up, down = spins(0.2, -0.2)
     text = as_printed(up, down)
     for changed, error, words in (
-        (as_printed(up, down, 2), MetalError, "Under SPINLOCK"),
         (as_printed(up, down, 0.6), MetalError, "do not fill whole bands"),
         (text.replace("UNRESTRICTED", "RESTRICTED"), SpinError, "ROHF"),
         (text.replace("UNRESTRICTED OPEN", "RESTRICTED CLOSED"), FormatError, "second set"),
@@ -141,8 +140,17 @@ def test_manganese_oxide_has_the_moments_of_its_scf_and_is_a_metal(shared):
     # So these are the bands that CRYSTAL filled. On its own grid they overlap with the empty ones, even in one spin.
     down_kn = solve_bands(magnet.spins[1], k_kd).energy_kn * HARTREE_EV
     assert down_kn[:, 7].max() - down_kn[:, 8].min() > 0.4
-    with pytest.raises(MetalError, match="13 bands of spin up and 8 of spin down"):
-        read_mean_field_file(folder / "GRED.DAT")
+
+
+def test_manganese_oxide_has_excitons_only_with_a_scissor_and_a_warning(shared, tmp_path):
+    source, given = shared / "crystal/gred/mno_uks/GRED.DAT", {"protocol": "fast", "screening": {"kgrid": [2, 2, 2]}}
+    excitons = {"kgrid": [3, 3, 3], "valence": 3, "conduction": 3, "states": 4}
+    with pytest.raises(MetalError, match=r"filled bands reach 2\.4\d eV above"):
+        aiida_gbse.run(source, tmp_path, **given, excitons=excitons)
+    result = aiida_gbse.run(source, tmp_path, **given, excitons=excitons | {"gap": 4.0})
+    assert (result.magnetic_moment, result.direct_gap_ev) == (5, pytest.approx(4.0))
+    assert 0 < result.exciton_ev[0] < result.summary["continuum_edge_ev"]
+    assert any("13 filled bands of spin up and 8 of spin down overlap" in warning for warning in result.warnings)
 
 
 def written(tmp_path, atoms, **settings):
