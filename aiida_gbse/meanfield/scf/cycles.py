@@ -46,6 +46,8 @@ MAX_CYCLES, HISTORY = 60, 12
 _MIXING, _FIRST_RESIDUAL = 0.6, 1e-2
 # A magnet's first smearing, and the residual below which it ends.
 _SMEARING, _SETTLED = 0.3 / HARTREE_EV, 5e-3
+# A magnet's first step is this share of the others. A whole one overshoots, as d shells answer strongly.
+_FIRST_STEP = 0.3
 # A cell with fewer unpaired electrons is a closed shell.
 _LEAST_UNPAIRED = 0.05
 _MAGNET_HINT = (
@@ -253,7 +255,8 @@ class ScfLoop:
             if error < tolerance and gap >= SMALLEST_GAP:
                 return solution
             inputs, residuals = inputs[-HISTORY:], residuals[-HISTORY:]
-            inputs.append(_pulay_step(inputs, residuals, weight_s, self.mixing or _MIXING))
+            share = _FIRST_STEP if model.is_magnet and len(residuals) == 1 else 1
+            inputs.append(_pulay_step(inputs, residuals, weight_s, share * (self.mixing or _MIXING)))
         raise ScfConvergenceError(
             f"The SCF did not converge in {self.most} cycles: its residual is {error:.0e}, above {tolerance:.0e}. "
             "Raise mean_field.max_cycles, lower mean_field.mixing, or check the structure." + hint

@@ -158,7 +158,7 @@ def _weighted_states(energy_zkn: np.ndarray, c_zkMn: np.ndarray, occupied_z: Seq
     if len(weighted) == 1:
         return weighted[0]
     # The fit depends only on Σ_n c c†, for which as many states as orbitals are enough.
-    return np.linalg.qr(np.concatenate(weighted, axis=2).swapaxes(1, 2) / np.sqrt(2), "r").swapaxes(1, 2)
+    return np.linalg.qr(np.concatenate(weighted, axis=2).swapaxes(1, 2) / np.sqrt(2)).R.swapaxes(1, 2)
 
 
 def _at_points(basis: Basis, half: FftHalfGrid, points_a: list[np.ndarray], parallel: ParallelContext) -> np.ndarray:

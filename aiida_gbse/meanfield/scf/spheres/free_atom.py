@@ -21,7 +21,7 @@ def atom_orbitals(
     The electrons of each l fill its lowest shells, and are spread evenly over the orbitals and spins of the last.
     """
     basis = [[l, (exponent, 1.0)] for l, exponents in enumerate(exponents_l) for exponent in exponents]
-    l_M = np.array([l for l, _ in basis for _ in range(2 * l + 1)])
+    l_M = np.concatenate([np.full((2 * l + 1) * len(exponents), l) for l, exponents in enumerate(exponents_l)])
 
     def fillings(energy_n: np.ndarray, c_Mn: np.ndarray) -> np.ndarray:
         filling_n, l_n = np.zeros(len(energy_n)), l_M[abs(c_Mn).argmax(axis=0)]
