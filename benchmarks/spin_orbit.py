@@ -17,6 +17,9 @@ from ase.io import write
 from bands_runs import BUILD, c2db_sheets
 from measure import gbse, print_header, print_row, product_rate, write_settings
 
+from aiida_gbse.excitons.brightness import bright_levels
+from aiida_gbse.excitons.result import load_result
+
 # Measured: the A exciton in air, in eV (doi:10.1038/s41467-022-32439-1), and the bright less the dark one in hBN, in
 # meV (doi:10.1038/s41467-020-17608-4).
 MEASURED = {"MoS2": (1.89, "14"), "MoSe2": (1.58, "−1.4"), "WS2": (2.02, "40 to 55"), "WSe2": (1.65, "40")}

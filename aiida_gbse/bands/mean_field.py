@@ -13,7 +13,8 @@ from aiida_gbse.bands.spin import SPIN_DEGENERACY
 from aiida_gbse.gaussians.basis import Basis
 from aiida_gbse.lattice.cell import Cell
 
-_BY_SPIN = ("fock_RMN", "exchange_correlation_RMN", "fock_exchange_RMN")
+BY_SPIN = ("fock_RMN", "exchange_correlation_RMN", "fock_exchange_RMN")
+"""The fields that have a spin axis in a magnet."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,7 @@ class MeanField:
         assert np.array_equal(up.cells_Rd, down.cells_Rd)
         both: dict[str, Any] = {
             name: np.stack([getattr(up, name), getattr(down, name)])
-            for name in _BY_SPIN
+            for name in BY_SPIN
             if getattr(up, name) is not None
         }
         electrons, moment = up.electrons + down.electrons, up.electrons - down.electrons
@@ -88,7 +89,7 @@ class MeanField:
             return (self,)
 
         def one(spin: int, electrons: int) -> MeanField:
-            own = {name: getattr(self, name)[spin] for name in _BY_SPIN if getattr(self, name) is not None}
+            own = {name: getattr(self, name)[spin] for name in BY_SPIN if getattr(self, name) is not None}
             return replace(self, electrons=electrons, moment=None, occupation=1, **own)
 
         return one(0, (self.electrons + self.moment) // 2), one(1, (self.electrons - self.moment) // 2)

@@ -7,12 +7,14 @@ orbit's first block, their mean is taken there, and the whole orbit is rebuilt f
 
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
-from aiida_gbse.bands.mean_field import MeanField
+from aiida_gbse.bands.mean_field import BY_SPIN, MeanField
 from aiida_gbse.symmetry.orbital_rotation import OrbitalRepresentation, atom_slices
 from aiida_gbse.symmetry.space_group import Operation, identity, space_group
+from aiida_gbse.symmetry.spin_flips import spin_flips
 from aiida_gbse.units import HARTREE_EV
 
 # Integration grids break the symmetry of F by less than this, in hartree, and five printed digits by less than that.
@@ -74,6 +76,28 @@ def group_average(mean_field: MeanField) -> MeanField:
 def asymmetry(mean_field: MeanField) -> float:
     """How far F(R) is from its mean over the space group, in hartree."""
     return max(_of_all_blocks(spin).deviation for spin in mean_field.spins)
+
+
+def with_equal_sublattices(magnet: MeanField) -> MeanField:
+    """An antiferromagnet in which each spin's F is the exact image of the other's, if it is so within noise.
+
+    Each spin must have its own symmetry already. Any other mean field is returned as it is.
+    """
+    if magnet.moment != 0 or not (flips := spin_flips(magnet.basis)):
+        return magnet
+    action, slices = OrbitalRepresentation.of(flips[0], magnet.basis), atom_slices(magnet.basis)
+
+    def averaged(matrix_sRMN: np.ndarray) -> np.ndarray:
+        mean_sRMN = matrix_sRMN.copy()
+        for (a, rows), (b, columns) in product(enumerate(slices), repeat=2):
+            (c, d), image_R = action.pair(a, b), cell_indices(magnet.cells_Rd, action.cells(a, b, magnet.cells_Rd))
+            image_sRmn = action.apply(a, b, matrix_sRMN[::-1, image_R >= 0, rows, columns])
+            where = np.s_[:, image_R[image_R >= 0], slices[c], slices[d]]
+            mean_sRMN[where] = (matrix_sRMN[where] + image_sRmn) / 2
+        return mean_sRMN
+
+    both: dict[str, Any] = {name: averaged(one) for name in BY_SPIN if (one := getattr(magnet, name)) is not None}
+    return replace(magnet, **both) if abs(both["fock_RMN"] - magnet.fock_RMN).max() < _ABSOLUTE_NOISE else magnet
 
 
 def _of_all_blocks(mean_field: MeanField) -> GroupAverage:

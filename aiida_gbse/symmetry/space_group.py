@@ -31,6 +31,11 @@ class Operation:
         """The points g⁻¹r, as [i, x]."""
         return (points_ix - self.translation_x) @ self.rotation_xx
 
+    def after(self, first: "Operation") -> "Operation":
+        """The operation `first`, followed by this one."""
+        translation_x = self.rotation_xx @ first.translation_x + self.translation_x
+        return Operation(self.rotation_xx @ first.rotation_xx, translation_x, first.on_k_dd @ self.on_k_dd)
+
 
 def identity(dimension: int) -> Operation:
     return Operation(np.eye(3), np.zeros(3), np.eye(dimension, dtype=int))

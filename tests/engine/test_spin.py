@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from model_crystals import Pipeline, bulk, by_points, largest_difference, polymer, sheet, tables
 from oracles import SpinorPlaneWaves
-from spin_crystals import as_magnet, ferromagnet, magnetic_chain, with_spin_orbit
+from spin_crystals import antiferromagnet, as_magnet, ferromagnet, magnetic_chain, with_spin_orbit
 
+from aiida_gbse.bands.bloch import solve_bands
+from aiida_gbse.bands.symmetrize_fock import with_equal_sublattices
 from aiida_gbse.engine.registry import STAGES
 from aiida_gbse.engine.screening.head_correction import head_correction
 from aiida_gbse.engine.solve import stage as solve
@@ -152,6 +154,16 @@ def test_the_iterations_give_what_diagonalisation_does(request, monkeypatch, nam
     iterated = run(parallel=ParallelContext(1, 4e9 + stored), **settings)
     assert largest_difference(exact, iterated) < 2e-5
     assert_same_spectrum(exact, iterated)
+
+
+def test_an_antiferromagnets_spins_are_degenerate(pipeline):
+    rough, k_kd = antiferromagnet(noise=5e-4), np.array([[0.13]])
+    exact, ferrimagnet = with_equal_sublattices(rough), antiferromagnet(noise=0.01)
+    split = [np.ptp([solve_bands(spin, k_kd).energy_kn for spin in one.spins], axis=0).max() for one in (rough, exact)]
+    assert split[0] > 1e-4 > 1e-12 > split[1]
+    assert with_equal_sublattices(ferrimagnet) is ferrimagnet
+    run = pipeline(exact)(**by_points(tables([3], [2], 2, 2, tolerance=0.0005, states=24)))
+    assert run.result.spin_character["up"][:4] == pytest.approx(0.5, abs=0.02)
 
 
 def test_a_gap_given_by_hand_is_that_of_the_spinors(heavy_sheet):

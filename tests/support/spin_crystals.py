@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from model_crystals import HEXAGONAL, huckel
+from model_crystals import HEXAGONAL, doubled, huckel, polymer
 
 from aiida_gbse.bands.mean_field import MeanField, SpinOrbitTerms
 
@@ -44,3 +44,11 @@ def ferromagnet():
 def magnetic_chain():
     """A zigzag with no symmetry but a mirror, and an unpaired electron on a hydrogen atom beside it."""
     return as_magnet(huckel([[5.0, 0, 0]], [[0, 0, 0], [2.5, 1.6, 0], [0.4, -3.5, 0]], "BNH"), 0.25, atom=2, moment=1)
+
+
+def antiferromagnet(noise=0.0):
+    """Two kinds of cation on a doubled zigzag. A translation exchanges them, unless one's field is off by `noise`."""
+    chain = doubled(polymer())
+    labelled = replace(chain.basis, crystal=replace(chain.crystal, moments=(1.0, 0.0, -1.0, 0.0)))
+    first, second = as_magnet(replace(chain, basis=labelled), 0.03 + noise), as_magnet(chain, -0.03, atom=2)
+    return replace(first, fock_RMN=first.fock_RMN + second.fock_RMN - chain.fock_RMN)

@@ -70,7 +70,7 @@ def modes_of(matrices_htt: np.ndarray) -> Modes:
 def unstable_ground_state() -> SettingsError:
     """Return the error for a full BSE that has no real spectrum of singlets."""
     return SettingsError(
-        "The ground state has a triplet instability, and a singlet one too: the attraction of electron and hole "
-        "exceeds the gap, so the full BSE has no real spectrum. A semilocal gap is too small; set excitons.gap. "
-        "Or set excitons.tamm_dancoff = true."
+        "The ground state has a triplet instability and a singlet one too, or is an unstable magnet: the attraction of "
+        "electron and hole exceeds the gap, so the full BSE has no real spectrum. A semilocal gap is too small; set "
+        "excitons.gap. Or set excitons.tamm_dancoff = true."
     )

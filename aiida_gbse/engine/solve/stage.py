@@ -293,6 +293,15 @@ class SolveStage:
             exchange_ev = (relative["exchange"] + is_moving * relative["interpolation"]) * worst("exchange_ev")
             errors_ev["fitting"] = worst("gain") * float(direct_ev + exchange_ev)
 
+    def _only_flips_are_negative(self, result: ExcitonResult) -> bool:
+        """Whether a magnet's levels below zero are all magnons, whose energies mean little in any case."""
+        bands, is_negative_s = result.wavefunctions.bands, result.exciton_ev <= 0
+        return bool(
+            bands.spin_axis
+            and bands.mean_field.is_magnet
+            and (result.spin_character["flip"][is_negative_s] > 0.5).all()
+        )
+
     def _warnings(self, result: ExcitonResult, outcomes: list[Arrays]) -> list[str]:
         warnings = []
         if self._states < self._settings.states:
@@ -309,7 +318,7 @@ class SolveStage:
                 f"has the imaginary energy {-lowest_ev[worst]:.3f}i eV. Imaginary energies are listed as negative. "
                 "A magnetic state lies below this mean field, or its gap is too small; if so, set excitons.gap."
             )
-        elif min(lowest_ev) <= 0:
+        elif min(lowest_ev) <= 0 and not self._only_flips_are_negative(result):
             warnings.append(
                 "An exciton has a negative energy: the binding exceeds the gap, so this ground state is unstable and "
                 "the results mean little. A semilocal gap is too small; set excitons.gap."

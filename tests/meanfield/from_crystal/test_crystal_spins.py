@@ -142,6 +142,8 @@ def test_manganese_oxide_has_the_moments_of_its_scf_and_is_a_metal(shared):
     assert down_kn[:, 7].max() - down_kn[:, 8].min() > 0.4
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::aiida_gbse.errors.GbseWarning")
 def test_manganese_oxide_has_excitons_only_with_a_scissor_and_a_warning(shared, tmp_path):
     source, given = shared / "crystal/gred/mno_uks/GRED.DAT", {"protocol": "fast", "screening": {"kgrid": [2, 2, 2]}}
     excitons = {"kgrid": [3, 3, 3], "valence": 3, "conduction": 3, "states": 4}
@@ -149,7 +151,7 @@ def test_manganese_oxide_has_excitons_only_with_a_scissor_and_a_warning(shared, 
         aiida_gbse.run(source, tmp_path, **given, excitons=excitons)
     result = aiida_gbse.run(source, tmp_path, **given, excitons=excitons | {"gap": 4.0})
     assert (result.magnetic_moment, result.direct_gap_ev) == (5, pytest.approx(4.0))
-    assert 0 < result.exciton_ev[0] < result.summary["continuum_edge_ev"]
+    assert result.binding_energy_ev > 0 and result.exciton_ev[0] > 0
     assert any("13 filled bands of spin up and 8 of spin down overlap" in warning for warning in result.warnings)
 
 

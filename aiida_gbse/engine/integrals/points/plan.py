@@ -24,6 +24,7 @@ from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.runtime.checkpoints import Arrays
 from aiida_gbse.runtime.parallel import ParallelContext, chunked
 from aiida_gbse.symmetry.space_group import Operation, identity, space_group
+from aiida_gbse.symmetry.spin_flips import spin_flips
 
 
 @dataclass(frozen=True)
@@ -105,13 +106,17 @@ class FitPlan:
         return [bands.c_kMn[:, :, used_n] * left_kn[:, None, used_n] ** 0.5, bands.c_kMn * right_kn[:, None] ** 0.5]
 
     @cached_property
+    def _is_symmetric(self) -> bool:
+        return self.mean_field.description.get("symmetry") != "broken" and asymmetry(self.mean_field) <= _ASYMMETRY
+
+    @cached_property
     def operations(self) -> list[Operation]:
         """The space group, or the identity alone if F does not have all of it.
 
         The bands could not tell: an inversion or a mirror that is broken leaves ε(gk) = ε(k).
         """
         mean_field, crystal = self.mean_field, self.mean_field.crystal
-        if mean_field.description.get("symmetry") == "broken" or asymmetry(mean_field) > _ASYMMETRY:
+        if not self._is_symmetric:
             return [identity(crystal.dimension)]
         group = space_group(mean_field.basis)
         if crystal.dimension > 1 or np.ptp(crystal.positions_ax[:, 1:], axis=0).max() > 1e-4:
@@ -144,8 +149,11 @@ class FitPlan:
             return [phi_kiM @ c_kMn for c_kMn in sides]
 
         least = self.precision.least * max(spin.occupied for spin in self.mean_field.spins)
+        # The states of both spins together also have an antiferromagnet's flips, which then keep its spins degenerate.
+        flips = spin_flips(basis)[:1] if self.mean_field.moment == 0 and self._is_symmetric else []
+        flipped = [g.after(flip) for flip in flips for g in self.operations]
         points_ux, residual = symmetric_points(
-            basis.crystal, self.operations, states_at, self.precision.residual, least
+            basis.crystal, [*self.operations, *flipped], states_at, self.precision.residual, least
         )
         return {"points": points_ux, "residual": np.array(residual)}
 
