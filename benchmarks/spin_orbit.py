@@ -3,8 +3,8 @@
     python benchmarks/spin_orbit.py gaps|excitons|magnets [NAME ...]
 
 `gaps` is the coupling's shift of the PBE direct gap in the 30 sheets, at protocol `fast`. `excitons` are those of four
-dichalcogenides with G0W0, at `balanced`. `magnets` are two ferromagnetic sheets at `fast`. Each run has one thread, and
-is kept in build/benchmarks/spin_orbit.
+dichalcogenides with G0W0, at `balanced`. `magnets` are two ferromagnetic sheets with G0W0, at `fast`. Each run has one
+thread, and is kept in build/benchmarks/spin_orbit.
 """
 
 import json
@@ -23,6 +23,8 @@ from aiida_gbse.excitons.result import load_result
 # Measured: the A exciton in air, in eV (doi:10.1038/s41467-022-32439-1), and the bright less the dark one in hBN, in
 # meV (doi:10.1038/s41467-020-17608-4).
 MEASURED = {"MoS2": (1.89, "14"), "MoSe2": (1.58, "−1.4"), "WS2": (2.02, "40 to 55"), "WSe2": (1.65, "40")}
+# The ions' moments by Hund's rule, and whether the run has the coupling.
+MAGNETS = {"NiCl2": ({"Ni": 2}, False), "CrI3": ({"Cr": 3}, True)}
 
 
 def measured(command: str, label: str, atoms: Atoms, protocol: str, **tables: dict[str, Any]) -> dict[str, Any]:
@@ -72,10 +74,23 @@ def excitons(names: list[str]) -> None:
         print_row(name, *energies, f"{1e3 * (a_ev - dark_ev):.0f}", MEASURED[name][1], f"{lifetime:.0f}", *cost(run))
 
 
+def magnets(names: list[str]) -> None:
+    print_header("sheet", "coupling", "PBE gap", "gap", "first bright", "binding", "transitions", "CPU, min", "GB")
+    for name in names or MAGNETS:
+        atoms, (moments, spin_orbit) = c2db_sheets("magnets")[name][0], MAGNETS[name]
+        start = {"magnetic_moments": [moments.get(symbol, 0) for symbol in atoms.symbols]}
+        run = measured(
+            "run", name, atoms, "fast", mean_field=start, quasiparticles={}, excitons={"spin_orbit": spin_orbit}
+        )
+        keys = "mean_field_direct_gap_ev", "direct_gap_ev", "optical_gap_ev", "binding_energy_ev"
+        energies = ("none" if run[key] is None else f"{run[key]:.2f}" for key in keys)
+        print_row(name, "yes" if spin_orbit else "no", *energies, run["transitions"], *cost(run))
+
+
 def cost(run: dict[str, Any]) -> tuple[str, str]:
     return f"{run['cpu_s'] / 60:.1f}", f"{run['peak_gb']:.1f}"
 
 
 if __name__ == "__main__":
-    {"gaps": gaps, "excitons": excitons}[sys.argv[1]](sys.argv[2:])
+    {"gaps": gaps, "excitons": excitons, "magnets": magnets}[sys.argv[1]](sys.argv[2:])
     print(f"The complex matrix product runs at {product_rate(1):.0f} GFlop/s on one core.")

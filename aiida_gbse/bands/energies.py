@@ -166,12 +166,6 @@ class MagnetBands(BandEnergies):
         return np.hstack([up[0], down[0], up[1], down[1]])
 
 
-def plain_bands(mean_field: MeanField) -> BandEnergies:
-    """Return the mean field's own bands, of both spins if it is a magnet."""
-    spins = [BandEnergies(spin) for spin in mean_field.spins]
-    return MagnetBands(mean_field, spins) if mean_field.is_magnet else spins[0]
-
-
 def solve_energies(mean_field: MeanField, k_kd: np.ndarray) -> np.ndarray:
     """Return the ε[k, n] of `solve_bands`, in hartree, at every one of the fractional points."""
     assert not mean_field.is_magnet, "A magnet's bands belong to each of its spins."

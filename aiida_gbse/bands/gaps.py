@@ -16,9 +16,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from aiida_gbse.bands.bloch import DROPPED_ENERGY, solve_bands
-from aiida_gbse.bands.energies import BandEnergies, plain_bands
+from aiida_gbse.bands.energies import BandEnergies
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.bands.spin import fills_whole_bands
+from aiida_gbse.bands.spin_models import band_energies
 from aiida_gbse.errors import LinearDependenceError, MetalError
 from aiida_gbse.lattice.cell import Cell
 from aiida_gbse.lattice.kgrid import KGrid
@@ -83,7 +84,7 @@ def band_edges(mean_field: MeanField, energies: BandEnergies | None = None) -> B
     """
     _require_gap_to_search(mean_field)
     if mean_field not in _FOUND:
-        _FOUND[mean_field] = search_edges(energies or plain_bands(mean_field))
+        _FOUND[mean_field] = search_edges(energies or band_energies(mean_field))
     return _FOUND[mean_field]
 
 
@@ -181,7 +182,7 @@ def refuse_metal(mean_field: MeanField) -> None:
     The slow search of the whole zone is skipped if the coarse grid shows a wide gap.
     """
     _require_gap_to_search(mean_field)
-    energies = plain_bands(mean_field)
+    energies = band_energies(mean_field)
     energy_kn, occupied = energies.at(coarse_points(mean_field.crystal)), energies.occupied
     if energy_kn[:, occupied].min() - energy_kn[:, occupied - 1].max() <= 20 * SMALLEST_GAP:
         band_edges(mean_field, energies)

@@ -3,9 +3,10 @@
     1/m(u) = ± ∂²ε_n(k + t u)/∂t² at t = 0          + for an electron and − for a hole, along the unit vector u
 
 For a single band this is a quadratic form, u·M⁻¹·u, and M is the mass tensor. Degenerate bands are warped and have no
-tensor, so each has only a mass for each direction. The derivative is from central differences over the steps h and 2h,
-extrapolated to h = 0. If the two differ, the band is no parabola even that near to its edge. The same differences give
-the slope, with which Newton's method takes a single band's edge to the very bottom of its valley.
+tensor, so each has only a mass for each direction. Two that differ only in their spin count as a single band. The
+derivative is from central differences over the steps h and 2h, extrapolated to h = 0. If the two differ, the band is no
+parabola even that near to its edge. The same differences give the slope, with which Newton's method takes a single
+band's edge to the very bottom of its valley.
 """
 
 from dataclasses import dataclass
@@ -79,7 +80,8 @@ def _derivatives(energies: BandEnergies, k_d: np.ndarray, carrier: Carrier) -> t
     inverse_un = (4 * near_un - far_un) / 3
     is_parabolic = bool((abs(near_un - far_un) <= _PARABOLIC * abs(near_un).max(axis=0) + FLAT).all())
     slope_x = np.array([1, -8, 0, 8, -1]) @ rise_sun[:, :dimension, 0] / (12 * _STEP_PER_BOHR)
-    if degeneracy > 1:
+    is_spin_pair = degeneracy * energies.occupation == 2 and np.allclose(inverse_un, inverse_un[:, :1], 1e-3, FLAT)
+    if degeneracy > 1 and not is_spin_pair:
         return EdgeMasses(k_d, directions_ux, inverse_un, None, is_parabolic), slope_x
     inverse_xx = np.diag(inverse_un[:dimension, 0])
     for a, b in combinations(range(dimension), 2):

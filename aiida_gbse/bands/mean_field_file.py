@@ -66,7 +66,7 @@ def save_mean_field(mean_field: MeanField, path: Path) -> hdf5.Header:
         "direct_gap_k": list(edges.direct_k),
         "indirect_gap_ev": edges.indirect_gap * HARTREE_EV,
         "dropped_orbitals": edges.dropped_orbitals,
-        **mean_field_figures(mean_field, edges),
+        **mean_field_figures(mean_field, edges.direct_k, edges.direct_gap),
     }
     warnings = list(mean_field.warnings)
     if edges.dropped_orbitals:

@@ -22,6 +22,7 @@ from aiida_gbse.bands.mean_field import MeanField, SpinOrbitTerms
 from aiida_gbse.errors import SpinError
 from aiida_gbse.lattice.cell import bloch_phases, bloch_sum
 from aiida_gbse.runtime.parallel import chunked
+from aiida_gbse.symmetry.space_group import Operation
 from aiida_gbse.units import HARTREE_EV
 
 Axis = tuple[float, float, float]
@@ -30,6 +31,8 @@ Axis = tuple[float, float, float]
 _WHOLE, _NONE = 30 / HARTREE_EV, 40 / HARTREE_EV
 # Hartree. The states of one level differ by rounding alone, or by less than a spin's mean could show.
 _KRAMERS, _SAME_LEVEL = 1e-10, 1e-6
+# A smaller |⟨σ⟩| counts as either spin, as for a level that holds both.
+_MIXED = 0.1
 _PAULI_xss = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
@@ -43,6 +46,15 @@ def require_spin_orbit(mean_field: MeanField) -> SpinOrbitTerms:
             "default pseudopotentials, or remove excitons.spin_orbit."
         )
     return mean_field.spin_orbit
+
+
+def source_axes(axis: Axis, operations: Sequence[Operation]) -> list[Axis]:
+    """Return the axis, and each other that an operation takes to it. Opposite axes count as one."""
+    axes = [np.array(axis) / np.linalg.norm(axis)]
+    for source_x in axes[0] @ np.array([g.rotation_xx for g in operations]):
+        if abs(np.array(axes) @ source_x).max() < 1 - 1e-8:
+            axes.append(source_x)
+    return [tuple(axis_x.tolist()) for axis_x in axes]
 
 
 def time_reversed(spinor_Mn: np.ndarray) -> np.ndarray:
@@ -95,13 +107,18 @@ class SpinorBands(BandEnergies):
         # Only the magnetic group is left: operations that keep the moments, or reverse them and time too.
         return obeyed_rotations(self.scalar.rotations_odd, self._solve, self.occupied)
 
-    def turned(self, rotations_oxx: Sequence[np.ndarray]) -> list["SpinorBands"]:
-        """Return these bands, and those with each other axis that the rotations give. Opposite axes count as one."""
-        axes = [np.array(self.axis) / np.linalg.norm(self.axis)]
-        for image_x in np.array(rotations_oxx) @ axes[0]:
-            if abs(np.array(axes) @ image_x).max() < 1 - 1e-8:
-                axes.append(image_x)
-        return [self, *(SpinorBands(self.scalar, tuple(axis_x.tolist())) for axis_x in axes[1:])]
+    def turned(self, operations: Sequence[Operation]) -> list["SpinorBands"]:
+        """Return these bands, and those with each other of the `source_axes`."""
+        return [self, *(SpinorBands(self.scalar, axis) for axis in source_axes(self.axis, operations)[1:])]
+
+    def like_spin_gap(self, k_kd: np.ndarray, sign: int) -> float:
+        """Return the least transition at these k, in hartree, between spinors whose ⟨σ⟩ has this sign."""
+        energy_kn, is_like_kn = self.at(k_kd), sign * self.spin_at(k_kd) > -_MIXED
+        (filled_kn, empty_kn), (is_hole_kn, is_electron_kn) = (
+            np.hsplit(a, [self.occupied]) for a in (energy_kn, is_like_kn)
+        )
+        lowest_k = empty_kn.min(axis=1, where=is_electron_kn, initial=np.inf)
+        return float((lowest_k - filled_kn.max(axis=1, where=is_hole_kn, initial=-np.inf)).min())
 
     def _scalar_states(self, k_kd: np.ndarray) -> list[_ScalarStates]:
         bands = [solve_bands(spin, k_kd) for spin in self.mean_field.spins]

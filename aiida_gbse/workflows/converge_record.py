@@ -55,7 +55,7 @@ def planner_from(record: Mapping[str, Any], nodes: Mapping[str, orm.Data]) -> Pl
         nodes["survey"].base.attributes.all if "survey" in nodes else None,
         first.get("tamm_dancoff", True) and is_at_rest,
         [Point(*step["point"]) for step in record["steps"] if step["failed"]],
-        # One scissor cannot fix the gaps of both spins of a collinear magnet.
+        # One scissor cannot fix the gaps of both spins of a magnet.
         has_given_gap and is_at_rest and "direct_gap_by_spin_ev" not in first,
         is_computed(first),
     )

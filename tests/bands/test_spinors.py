@@ -9,6 +9,7 @@ from spin_crystals import as_magnet, ferromagnet, with_spin_orbit
 from aiida_gbse.bands.bloch import solve_bands
 from aiida_gbse.bands.corrections import Corrections
 from aiida_gbse.bands.gaps import search_edges
+from aiida_gbse.bands.masses import edge_masses
 from aiida_gbse.bands.matrix_elements import MatrixElements
 from aiida_gbse.bands.spin_models import band_energies
 from aiida_gbse.bands.spinors import time_reversed
@@ -80,3 +81,11 @@ def test_a_magnets_bands_know_their_spin():
         np.testing.assert_allclose(own_n, solve_bands(spin, k_kd).energy_kn[0], atol=1e-10)
     uncoupled = band_energies(with_spin_orbit(magnet, 0.0), axis=(1, 0, 0))
     np.testing.assert_allclose(uncoupled.spin_at(k_kd), energies.spin_at(k_kd), atol=1e-9)
+
+
+def test_a_pair_that_differs_only_in_its_spin_has_a_mass_tensor():
+    mean_field = with_spin_orbit(sheet(), 0.0)
+    k_d = np.array(search_edges(band_energies(mean_field)).conduction_k)
+    scalar, spinor = (edge_masses(band_energies(mean_field, axis=axis), k_d, "electron") for axis in (None, Z))
+    assert spinor.inverse_un.shape[1] == 2
+    np.testing.assert_allclose(spinor.inverse_tensor_xx, scalar.inverse_tensor_xx, atol=1e-6)

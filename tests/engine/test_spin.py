@@ -100,6 +100,8 @@ def test_a_magnets_levels_are_among_those_of_its_spinors_without_coupling(pipeli
     keeps_spin = spinor.result.spin_character["flip"] < 0.5
     np.testing.assert_allclose(spinor.result.exciton_ev[keeps_spin], collinear.result.exciton_ev, atol=5e-4)
     assert collinear.summary["continuum_edge_ev"] == collinear.summary["direct_gap_by_spin_ev"]["down"]
+    for key in "direct_gap_by_spin_ev", "binding_energy_ev":
+        assert spinor.summary[key] == pytest.approx(collinear.summary[key], abs=5e-4)
     with pytest.raises(BandWindowError, match="only 5 valence"):
         run(**changed(everything, valence=6))
 

@@ -75,7 +75,7 @@ class Kernel:
                 [_terms(grid, is_real, *both) for both in zip(sectors, groups, strict=True)],
                 max(float(sector["coupling_error_hartree"][()]) for sector in sectors) if "coupling" in file else 0.0,
                 header.settings["tolerance"],
-                1 if "magnetic_moment" in summary or summary.get("spin_orbit") else SPIN_DEGENERACY,
+                1 if "up_bands" in file["bands"] or "spin_axis" in file["bands"] else SPIN_DEGENERACY,
             )
 
     @property
@@ -109,7 +109,7 @@ class Kernel:
 
 
 def direct_edge_ev(summary: dict[str, Any]) -> float:
-    """Return the least energy of a free pair at zero momentum. In a collinear magnet both have one spin."""
+    """Return the least energy of a free pair at zero momentum. In a magnet both have one spin."""
     return min(summary.get("direct_gap_by_spin_ev", {}).values(), default=summary["direct_gap_ev"])
 
 

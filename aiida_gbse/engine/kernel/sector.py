@@ -78,7 +78,7 @@ class Sector:
         # A star's other q are fitted to the images of the sample, so these must include the magnet as it is.
         self._copies: list[BandEnergies] = [energies]
         if isinstance(energies, SpinorBands) and not energies.has_time_reversal:
-            self._copies = [*energies.turned([g.rotation_xx.T for g in screening.stars.operations])]
+            self._copies = [*energies.turned(screening.stars.operations)]
         self._sampled = replace(
             momenta.sampled_grids(integrals.mean_field.crystal, self._grid), repeats=len(self._copies)
         )

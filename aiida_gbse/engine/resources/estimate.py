@@ -12,6 +12,7 @@ from aiida_gbse.bands.bloch import Bands
 from aiida_gbse.bands.mean_field import MeanField
 from aiida_gbse.bands.spin import occupied_bands
 from aiida_gbse.bands.spin_models import band_energies
+from aiida_gbse.bands.spinors import source_axes
 from aiida_gbse.engine.cost_model import Sizes
 from aiida_gbse.engine.integrals.points.plan import PRECISIONS, FitPlan
 from aiida_gbse.engine.kernel import compression
@@ -153,8 +154,12 @@ def _estimate(
     occupied, grid = max(filled), KGrid.for_crystal(screened.exciton_grid, crystal, "excitons.kgrid")
     own_grid = KGrid.for_crystal(screened.screening_grid, crystal, "screening.kgrid")
     screening.displacements(screened, grid)
-    momenta = Momenta.of(inputs["kernel"], crystal, grid, not (inputs["kernel"].spin_orbit and filled[1:]))
-    operations = len(distinct_on_k(space_group(basis))) if screened.symmetry else 1
+    group, turning = distinct_on_k(space_group(basis)), inputs["kernel"].spin_orbit if filled[1:] else None
+    momenta, operations = (
+        Momenta.of(inputs["kernel"], crystal, grid, not turning),
+        len(group) if screened.symmetry else 1,
+    )
+    repeats = len(source_axes(turning.axis, group[:operations])) if turning else 1
     irreducible = _irreducible(len(grid), operations, crystal.dimension)
     nodes = likely_nodes(crystal, screened.tolerance, operations, irreducible) if rpa else 0
     if inputs["integrals"].method == "points":
@@ -183,7 +188,7 @@ def _estimate(
         coupling_points=0 if inputs["kernel"].tamm_dancoff else sum(points),
         momenta=len(momenta.distinct),
         finite_momenta=sum(not momentum.is_zero for momentum in momenta.distinct),
-        sampled_k_points=len(momenta.sampled_grids(crystal, grid)),
+        sampled_k_points=repeats * len(momenta.sampled_grids(crystal, grid)),
         first_momentum_is_zero=momenta.distinct[0].is_zero,
         spins=len(filled),
         components=2 if inputs["kernel"].spin_orbit else 1,

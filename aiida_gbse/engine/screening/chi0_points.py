@@ -28,8 +28,17 @@ from aiida_gbse.symmetry.space_group import Operation
 
 # Transitions gathered before each rank update: enough for a fast matrix product.
 _GATHERED = 1500
-# The states of a whole grid are kept if they take less than this share of the memory.
-STATES_SHARE = 0.4
+# The states of a whole grid are kept if all that goes with them takes less than this share of the memory.
+_HELD_SHARE = 0.55
+
+
+def held_bytes(k_points: int, orbitals: int, points: int, rows: float, parallel: ParallelContext) -> float | None:
+    """Return the bytes of a grid's states, with the copies that making them needs and so many `rows` of χ at each q.
+
+    None if a rank has no room for that.
+    """
+    held = k_points * (1.5 * orbitals * (8 * points + 16 * orbitals) + 8 * rows * points)
+    return held if held < _HELD_SHARE * parallel.memory else None
 
 
 def class_of(q_d: np.ndarray, grid: KGrid) -> tuple[float, ...]:
@@ -97,11 +106,9 @@ class PointPolarizability:
     def _valence(self) -> _States:
         return self._on_grid(np.zeros(len(self.grid.shape)), self._filled)
 
-    @cached_property
-    def _keeps_states(self) -> bool:
-        orbitals = self.integrals.mean_field.basis.size
-        return (
-            len(self.grid) * orbitals * (8 * self.integrals.size + 16 * orbitals) < STATES_SHARE * self.parallel.memory
+    def _has_room(self, rows: int = 0) -> bool:
+        return bool(
+            held_bytes(len(self.grid), self.integrals.mean_field.basis.size, self.integrals.size, rows, self.parallel)
         )
 
     def at(self, fits: Sequence[PointFit]) -> list[np.ndarray]:
@@ -115,15 +122,14 @@ class PointPolarizability:
             summed = sum(len(self._wedge(fit.q_d)[0]) for fit in members)
             shift_d = members[0].q_d - np.floor(members[0].q_d * self.grid.shape + 1e-9) / self.grid.shape
             shift_d[abs(shift_d) < 1e-9] = 0
-            in_time = self._keeps_states and imaginary_time.pays(
-                self.integrals, self._points, self.grid, shift_d, summed
-            )
-            if in_time or (self._keeps_states and summed > len(self.grid)):
+            rows = imaginary_time.count_rows(self._points, self.grid, shift_d)
+            in_time = self._has_room(rows) and imaginary_time.pays(self.integrals, rows, self.grid, summed)
+            if in_time or (self._has_room() and summed > len(self.grid)):
                 found |= zip(members, self._of_class(members, shift_d, in_time), strict=True)
             else:
                 alone += members
         if alone:
-            valence = self._valence if self._keeps_states and len(alone) > 1 else None
+            valence = self._valence if self._has_room() and len(alone) > 1 else None
             found |= zip(alone, self._summed(alone, valence, None, None), strict=True)
         return [found[fit] for fit in fits]
 

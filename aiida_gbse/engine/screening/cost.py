@@ -8,7 +8,7 @@ from aiida_gbse.engine.cost_model import Cost, PointSizes, Sizes
 from aiida_gbse.engine.integrals.three_centre import first_step_bytes
 from aiida_gbse.engine.screening import chi0, imaginary_time, summation
 from aiida_gbse.engine.screening.chi0 import SUMMED_BYTES
-from aiida_gbse.engine.screening.chi0_points import STATES_SHARE
+from aiida_gbse.engine.screening.chi0_points import held_bytes
 from aiida_gbse.runtime.parallel import ParallelContext
 
 
@@ -42,13 +42,12 @@ def _by_points(s: Sizes, fit: PointSizes, parallel: ParallelContext) -> Cost:
     rows = size * min(1, 2 / fit.group_order if classes == 1 else 0.6)
     direct = summed * k_points * pairs * size * (3 * size + 400) / 1.5
     in_time = classes * k_points * imaginary_time.TIMES * rows * size * (8 * s.orbitals + imaginary_time.FFT_OPERATIONS)
-    states = k_points * s.orbitals * (8.0 * size + 16 * s.orbitals)
-    keeps = states < STATES_SHARE * parallel.memory
-    is_in_time = keeps and in_time < direct
+    held_in_time, held_directly = (held_bytes(k_points, s.orbitals, size, count, parallel) for count in (rows, 0))
+    is_in_time = held_in_time is not None and in_time < direct
 
     per_class = ceil(summed / classes)
     batch = min(summed, summation.batch_size(size, parallel), max(per_class, 8 * parallel.workers))
-    held = keeps * states * (2.2 if is_in_time else 1.5) + is_in_time * 8.0 * k_points * rows * size
+    held = (held_in_time if is_in_time else held_directly) or 0.0
     own = s.integrals_bytes + 8.0 * size * s.orbital_images + held + 16.0 * s.spins * batch * size**2
     working = 90.0 * size**2 + 32.0 * s.cells * s.long_waves * s.orbitals**2 + 1e8
 

@@ -62,12 +62,16 @@ def _is_on(grid: KGrid, k_d: np.ndarray) -> bool:
     return bool(abs(k_d * grid.shape - np.rint(k_d * grid.shape)).max() < 1e-6)
 
 
-def pays(integrals: PointIntegrals, points: SymmetricPoints, grid: KGrid, shift_d: np.ndarray, summed_k: int) -> bool:
+def count_rows(points: SymmetricPoints, grid: KGrid, shift_d: np.ndarray) -> int:
+    """Return how many rows of χ a class needs."""
+    return len(representatives(list(_keeping_class(points, grid, shift_d).image_gu)))
+
+
+def pays(integrals: PointIntegrals, rows: int, grid: KGrid, summed_k: int) -> bool:
     """Return whether a class costs less in imaginary time than `summed_k` k points do, transition by transition."""
     orbitals, occupied = integrals.mean_field.basis.size, integrals.mean_field.occupied
-    rows = len(representatives(list(_keeping_class(points, grid, shift_d).image_gu)))
     return len(grid) * TIMES * rows * (8 * orbitals + FFT_OPERATIONS) < summed_k * occupied * (orbitals - occupied) * (
-        3 * len(points) + 400
+        3 * integrals.size + 400
     )
 
 

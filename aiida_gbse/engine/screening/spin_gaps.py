@@ -1,7 +1,9 @@
-"""What the spin adds to a run's gaps: those of spinor bands, or those within each spin of a collinear magnet."""
+"""What the spin adds to a run's gaps: those of spinor bands, and those within each spin of a magnet."""
 
 from dataclasses import dataclass, field
 from typing import Self
+
+import numpy as np
 
 from aiida_gbse.bands.energies import BandEnergies
 from aiida_gbse.bands.gaps import SMALLEST_GAP, BandEdges, search_edges
@@ -20,20 +22,24 @@ _STRONG = 0.25
 
 @dataclass(frozen=True)
 class SpinGaps:
-    """The `scissor` of the bands, the `edges` of spinors with their `axis`, and a collinear magnet's direct gaps within
-    each spin that has electrons. All are in hartree, and the gaps lack the scissor."""
+    """The `scissor` of the bands, the `edges` of spinors with their `axis`, and a magnet's direct gaps within each spin
+    that has electrons. `at_edges` are the spinors' valence top and conduction bottom. All are in hartree, and lack the
+    scissor."""
 
     scissor: float
     edges: BandEdges | None = None
     axis: Axis | None = None
     by_spin: dict[str, float] = field(default_factory=dict)
+    at_edges: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, energies: BandEnergies, settings: ScreeningInput | BandStructureInput, scalar_scissor: float) -> Self:
         """Return the gaps. With spinors, `settings.gap` needs another scissor than that of the scalar bands."""
+        scalar = energies.scalar if isinstance(energies, SpinorBands) else energies
+        spins = zip(SPINS, scalar.spins, strict=True) if scalar.spins[1:] else ()
+        by_spin = {name: search_edges(bands) for name, bands in spins if bands.occupied}
         if not isinstance(energies, SpinorBands):
-            spins = zip(SPINS, energies.spins, strict=True) if energies.spins[1:] else ()
-            return cls(scalar_scissor, by_spin={name: search_edges(s).direct_gap for name, s in spins if s.occupied})
+            return cls(scalar_scissor, by_spin={name: own.direct_gap for name, own in by_spin.items()})
         try:
             edges = search_edges(energies)
         except MetalError:
@@ -43,11 +49,19 @@ class SpinGaps:
                 "a scissor acts only after the coupling."
             ) from None
         shift_ev = scissor_ev(settings, edges.direct_gap * HARTREE_EV, edges.indirect_gap * HARTREE_EV)
-        return cls(shift_ev / HARTREE_EV, edges, energies.axis)
+        # The coupling seldom moves a spin's gap to another valley. Without time reversal, k and −k differ.
+        like_spins = {
+            name: energies.like_spin_gap(np.array([edges.direct_k, *own.direct_k @ scalar.rotations_odd]), sign)
+            for name, sign in zip(SPINS, (1, -1), strict=True)
+            if (own := by_spin.get(name))
+        }
+        top_n, bottom_n = energies.at(np.array([edges.valence_k, edges.conduction_k]))
+        at_edges = float(top_n[energies.occupied - 1]), float(bottom_n[energies.occupied])
+        return cls(shift_ev / HARTREE_EV, edges, energies.axis, like_spins, at_edges)
 
     def beyond_least(self, spin: str) -> float:
-        """Return how far this spin's direct gap is above the other's, or zero."""
-        return self.by_spin[spin] - min(self.by_spin.values()) if self.by_spin else 0.0
+        """Return how far this spin's direct gap is above the other's. It is zero unless each spin has a sector."""
+        return self.by_spin[spin] - min(self.by_spin.values()) if self.by_spin and not self.axis else 0.0
 
     def add_to(self, header: Header, scalar_scissor: float) -> None:
         """Complete a header that has the scalar bands' gaps, with `scalar_scissor` in them."""
@@ -73,6 +87,9 @@ class SpinGaps:
             indirect_gap_ev=in_ev(self.edges.indirect_gap),
             direct_gap_k=list(self.edges.direct_k),
         )
+        for key, energy in zip(("valence_edge_ev", "conduction_edge_ev"), self.at_edges, strict=True):
+            if key in summary:
+                summary[key] = energy * HARTREE_EV
         if (share := abs(shift_ev) / summary["mean_field_direct_gap_ev"]) > _STRONG:
             header.warnings.append(
                 f"Spin-orbit coupling moves the direct gap by {shift_ev:+.2f} eV, {share:.0%} of the mean field's. The "

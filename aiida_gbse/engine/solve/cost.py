@@ -28,7 +28,8 @@ def _of_momentum(
     states, terms = min(states, s.transitions), len(s.points)
     problem = s.transitions, s.k_points, s.points, states, parallel, real, 1 / s.sectors
     (stored, unstored), triplets = solve.memory_needed(*problem), settings.triplets and s.spins * s.components == 1
-    shared, complexity = s.direct_bytes + s.exchange_bytes, 1 if real else 2
+    # Each rank joins the two sectors' exchange factors in memory of its own.
+    shared, complexity = s.direct_bytes + s.exchange_bytes * (parallel.size if s.sectors > 1 else 1), 1 if real else 2
     # The full BSE corrects two vectors for each state, and takes two products for each step of Lanczos.
     vectors = terms * (13 * (states + 4) * (1.5 if triplets else 1) + 300 * absorbs)
     if solve.stores_matrix(*problem):

@@ -296,6 +296,8 @@ class SolveStage:
     def _only_flips_are_negative(self, result: ExcitonResult) -> bool:
         """Whether a magnet's levels below zero are all magnons, whose energies mean little in any case."""
         bands, is_negative_s = result.wavefunctions.bands, result.exciton_ev <= 0
+        if not is_negative_s.any():
+            return False
         return bool(
             bands.spin_axis
             and bands.mean_field.is_magnet

@@ -7,6 +7,7 @@ import model_crystals
 import numpy as np
 import pytest
 from ase.build import molecule
+from spin_crystals import with_spin_orbit
 from sum_over_poles import SumOverPoles, broadened
 
 from aiida_gbse.bands.mean_field_file import save_mean_field
@@ -20,7 +21,7 @@ from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.meanfield.scf.run import run_scf
 from aiida_gbse.runtime.checkpoints import Checkpoints
 from aiida_gbse.runtime.parallel import ParallelContext
-from aiida_gbse.settings import QuasiparticleInput, Sampling, ScfInput
+from aiida_gbse.settings import BandStructureInput, QuasiparticleInput, Sampling, ScfInput, SpinOrbitInput
 from aiida_gbse.units import HARTREE_EV
 
 SHAPE = (3, 3, 3)
@@ -196,3 +197,15 @@ def test_a_chain_of_distant_molecules_has_pyscfs_molecular_corrections(tmp_path)
     chain = run_scf(atoms, ScfInput(protocol="fast", basis="gth-dzvp", kgrid=(1,)))
     found = terms_of(chain, tmp_path, (3,), size="medium")
     np.testing.assert_allclose(found["correction"][0, 2:7], exact_n, atol=0.03 / HARTREE_EV, rtol=0)
+
+
+def test_a_sheets_edges_against_the_vacuum_have_the_coupling(tmp_path):
+    sheet = replace(with_potential(model_crystals.sheet()), description={"vacuum_step_ev": 0.0})
+    scalar = terms_of(with_spin_orbit(sheet, 0.02), tmp_path, (2, 2))["summary"]
+    parents = {"mean_field": tmp_path / "mean_field.h5", "quasiparticles": tmp_path / "q.h5"}
+    asked = BandStructureInput(spin_orbit=SpinOrbitInput())
+    spinor = STAGES["band_structure"].run(asked, parents, tmp_path / "b.h5", ParallelContext(1, 4e9)).summary
+    assert spinor["conduction_edge_ev"] - spinor["valence_edge_ev"] == pytest.approx(
+        spinor["indirect_gap_ev"], abs=1e-4
+    )
+    assert spinor["valence_edge_ev"] > scalar["valence_edge_ev"] + 0.05
