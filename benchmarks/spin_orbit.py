@@ -23,8 +23,8 @@ from aiida_gbse.excitons.result import load_result
 # Measured: the A exciton in air, in eV (doi:10.1038/s41467-022-32439-1), and the bright less the dark one in hBN, in
 # meV (doi:10.1038/s41467-020-17608-4).
 MEASURED = {"MoS2": (1.89, "14"), "MoSe2": (1.58, "−1.4"), "WS2": (2.02, "40 to 55"), "WSe2": (1.65, "40")}
-# The ions' moments by Hund's rule, and whether the run has the coupling.
-MAGNETS = {"NiCl2": ({"Ni": 2}, False), "CrI3": ({"Cr": 3}, True)}
+# By run: the sheet, its metal ion's moment by Hund's rule, any U in eV, and whether it has the coupling.
+MAGNETS = {"NiCl2": ("NiCl2", 2, None, False), "NiCl2+U": ("NiCl2", 2, 4.0, False), "CrI3": ("CrI3", 3, None, True)}
 
 
 def measured(command: str, label: str, atoms: Atoms, protocol: str, **tables: dict[str, Any]) -> dict[str, Any]:
@@ -75,14 +75,19 @@ def excitons(names: list[str]) -> None:
 
 
 def magnets(names: list[str]) -> None:
-    print_header("sheet", "coupling", "PBE gap", "gap", "first bright", "binding", "transitions", "CPU, min", "GB")
+    print_header(
+        "sheet", "coupling", "DFT gap", "gap", "lowest", "first bright", "binding", "transitions", "CPU, min", "GB"
+    )
     for name in names or MAGNETS:
-        atoms, (moments, spin_orbit) = c2db_sheets("magnets")[name][0], MAGNETS[name]
-        start = {"magnetic_moments": [moments.get(symbol, 0) for symbol in atoms.symbols]}
+        sheet, moment, u_ev, spin_orbit = MAGNETS[name]
+        atoms = c2db_sheets("magnets")[sheet][0]
+        start = {"magnetic_moments": [moment * (symbol == atoms.symbols[0]) for symbol in atoms.symbols]}
+        start |= {f"hubbard_u.{atoms.symbols[0]}": u_ev}
         run = measured(
             "run", name, atoms, "fast", mean_field=start, quasiparticles={}, excitons={"spin_orbit": spin_orbit}
         )
-        keys = "mean_field_direct_gap_ev", "direct_gap_ev", "optical_gap_ev", "binding_energy_ev"
+        run["lowest_ev"] = run["exciton_ev"][0]
+        keys = "mean_field_direct_gap_ev", "direct_gap_ev", "lowest_ev", "optical_gap_ev", "binding_energy_ev"
         energies = ("none" if run[key] is None else f"{run[key]:.2f}" for key in keys)
         print_row(name, "yes" if spin_orbit else "no", *energies, run["transitions"], *cost(run))
 

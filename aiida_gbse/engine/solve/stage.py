@@ -257,7 +257,7 @@ class SolveStage:
             minimum = {key: float(lowest_p.min()), "momentum": along.momentum_pd[lowest_p.argmin()].tolist()}
             summary.update(dispersion_points=len(along.labels), dispersion_minimum=minimum)
         self._estimate_errors(solved.outcomes, header)
-        header.warnings.extend(self._warnings(result, solved.outcomes))
+        header.warnings.extend(self._warnings(result, solved.outcomes, "quasiparticle_method" in summary))
 
     def _binding_energy_ev(self, result: ExcitonResult, summary: dict[str, Any]) -> float | None:
         """That of the first singlet. Without singlets it is that of the first bright level, if light makes any."""
@@ -304,7 +304,7 @@ class SolveStage:
             and (result.spin_character["flip"][is_negative_s] > 0.5).all()
         )
 
-    def _warnings(self, result: ExcitonResult, outcomes: list[Arrays]) -> list[str]:
+    def _warnings(self, result: ExcitonResult, outcomes: list[Arrays], is_corrected: bool) -> list[str]:
         warnings = []
         if self._states < self._settings.states:
             warnings.append(f"{self._settings.states} states were asked for, but there are only {self._states}.")
@@ -321,8 +321,11 @@ class SolveStage:
                 "A magnetic state lies below this mean field, or its gap is too small; if so, set excitons.gap."
             )
         elif min(lowest_ev) <= 0 and not self._only_flips_are_negative(result):
+            remedy = "A semilocal gap is too small; set excitons.gap."
+            if is_corrected:
+                remedy = "The corrected gap is still too small; start from a hybrid functional or mean_field.hubbard_u."
             warnings.append(
                 "An exciton has a negative energy: the binding exceeds the gap, so this ground state is unstable and "
-                "the results mean little. A semilocal gap is too small; set excitons.gap."
+                f"the results mean little. {remedy}"
             )
         return warnings
