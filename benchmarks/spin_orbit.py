@@ -1,10 +1,10 @@
 """Spin-orbit coupling against C2DB and experiment, and magnets from their structures to a spectrum.
 
-    python benchmarks/spin_orbit.py gaps|excitons|magnets [NAME ...]
+    python benchmarks/spin_orbit.py gaps|excitons|magnets [NAME[:PROTOCOL] ...]
 
 `gaps` is the coupling's shift of the PBE direct gap in the 30 sheets, at protocol `fast`. `excitons` are those of four
-dichalcogenides with G0W0, at `balanced`. `magnets` are two ferromagnetic sheets with G0W0, at `fast`. Each run has one
-thread, and is kept in build/benchmarks/spin_orbit.
+dichalcogenides with G0W0, at `balanced` unless a protocol is named. `magnets` are two ferromagnetic sheets, at `fast`.
+Each run has one thread, and is kept in build/benchmarks/spin_orbit.
 """
 
 import json
@@ -56,9 +56,11 @@ def excitons(names: list[str]) -> None:
     print_header(
         "sheet", "gap", "A", "measured", "B − A", "A − dark, meV", "measured", "lifetime, fs", "CPU, min", "GB"
     )
-    for name in names or MEASURED:
+    for asked in names or MEASURED:
+        name, _, protocol = asked.partition(":")
+        protocol = protocol or "balanced"
         tables = {"quasiparticles": {}, "excitons": {"spin_orbit": True, "states": 80}}
-        run = measured("run", f"{name}-g0w0", c2db_sheets()[name][0], "balanced", **tables)
+        run = measured("run", f"{name}-{protocol}", c2db_sheets()[name][0], protocol, **tables)
         result = load_result(run["folder"] / "excitons.h5")[0]
         energy_s, flip_s = result.exciton_ev, result.spin_character["flip"]
         # B is the strongest level whose hole is in the second valence band.
@@ -71,7 +73,7 @@ def excitons(names: list[str]) -> None:
         a_ev, dark_ev = energy_s[bright[0]].mean(), energy_s[flip_s > 0.5][0]
         lifetime = next(level["radiative_lifetime_fs"] for level in run["levels"]["exciton"] if level["bright"])
         energies = f"{run['direct_gap_ev']:.3f}", f"{a_ev:.3f}", MEASURED[name][0], f"{energy_s[b].mean() - a_ev:.3f}"
-        print_row(name, *energies, f"{1e3 * (a_ev - dark_ev):.0f}", MEASURED[name][1], f"{lifetime:.0f}", *cost(run))
+        print_row(asked, *energies, f"{1e3 * (a_ev - dark_ev):.0f}", MEASURED[name][1], f"{lifetime:.0f}", *cost(run))
 
 
 def magnets(names: list[str]) -> None:
