@@ -23,7 +23,10 @@ def folder(tmp_path):
     files = scf_files(MODEL.atoms, CrystalInput(), MODEL_BASIS).files
     deck = files["INPUT"]
     texts = {"model.basis": MODEL_BASIS, "model.d12": deck, "model.gui": files["fort.34"], "model.d3": "NEWK\nEND\n"}
-    texts |= {"open.d12": deck.replace("SHRINK", "ROHF\nSHRINK"), "trial.d12": deck.replace("SHRINK", "TESTRUN\nSHRINK")}
+    texts |= {
+        "open.d12": deck.replace("SHRINK", "ROHF\nSHRINK"),
+        "trial.d12": deck.replace("SHRINK", "TESTRUN\nSHRINK"),
+    }
     texts |= {"atom.d12": deck.replace("EXTERNAL", "MOLECULE\n1\n1\n202 0 0 0")}
     texts |= {"other.outp": f"{STARTED} CRYSTAL - PROPERTIES - TYPE OF CALCULATION\n{ENDED}"}
     texts |= {"notes.txt": "To do: converge.\n"}

@@ -14,7 +14,7 @@ import numpy as np
 from aiida_gbse import limits
 from aiida_gbse.bands.gaps import coarse_points, refuse_metal
 from aiida_gbse.bands.mean_field import MeanField
-from aiida_gbse.bands.symmetrize_fock import cell_indices, symmetrised_within_noise
+from aiida_gbse.bands.symmetrize_fock import cell_indices, symmetrised_within_noise, with_equal_sublattices
 from aiida_gbse.errors import FormatError, MetalError
 from aiida_gbse.gaussians.basis import Basis, BasisSet
 from aiida_gbse.gaussians.libcint import two_centre
@@ -80,7 +80,7 @@ def read_crystal_mean_field(
     if extent:
         mean_field = with_truncation_measured(mean_field, path, *extent)
     if mean_field.is_magnet:
-        mean_field = _with_overlap_marked(mean_field)
+        mean_field = _with_overlap_marked(with_equal_sublattices(mean_field))
     else:
         mean_field = with_closed_shell_checked(mean_field)
     if rounding_cutoff > max(overlap_cutoff, _LEAST_CUTOFF) and _loses_directions(mean_field):

@@ -190,12 +190,20 @@ def summed_density(
     return model.density(totals_z)
 
 
+class CyclesStalled(Exception):
+    """An insulator's residual has stopped falling. It is no error: `run_scf` then raises the cutoff."""
+
+
 @dataclass(frozen=True)
 class ScfLoop:
-    """The largest number of cycles, and the fraction of each residual that is mixed in."""
+    """The largest number of cycles, and the fraction of each residual that is mixed in.
+
+    With a `patience`, so many cycles in a row that do not halve the residual raise CyclesStalled.
+    """
 
     most: int
     mixing: float | None = None
+    patience: int = 0
 
     def converge(
         self,
@@ -214,7 +222,7 @@ class ScfLoop:
         """
         model, size = k_points.model, len(density_s)
         weight_s, inputs, residuals, error = model.weight_s, [density_s], [], _FIRST_RESIDUAL
-        smearing = _SMEARING * model.is_magnet
+        smearing, errors = _SMEARING * model.is_magnet, list[float]()
         hint = _MAGNET_HINT if model.is_magnet else magnetic_hint(model.nuclei.symbols)
         if exchange:
             first_zknn, exchange_of = exchange
@@ -254,12 +262,16 @@ class ScfLoop:
                 raise MomentsVanished
             if error < tolerance and gap >= SMALLEST_GAP:
                 return solution
+            errors.append(error)
+            earlier = errors[: -self.patience]
+            if earlier and gap >= SMALLEST_GAP and min(errors) > min(earlier) / 2:
+                raise CyclesStalled
             inputs, residuals = inputs[-HISTORY:], residuals[-HISTORY:]
             share = _FIRST_STEP if model.is_magnet and len(residuals) == 1 else 1
             inputs.append(_pulay_step(inputs, residuals, weight_s, share * (self.mixing or _MIXING)))
         raise ScfConvergenceError(
             f"The SCF did not converge in {self.most} cycles: its residual is {error:.0e}, above {tolerance:.0e}. "
-            "Raise mean_field.max_cycles, lower mean_field.mixing, or check the structure." + hint
+            "Raise mean_field.max_cycles or mean_field.cutoff, lower mean_field.mixing, or check the structure." + hint
         )
 
 

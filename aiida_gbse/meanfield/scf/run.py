@@ -6,7 +6,6 @@ those computed directly.
 """
 
 import logging
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +14,7 @@ import pyscf
 from ase import Atoms
 
 from aiida_gbse.bands.mean_field import MeanField, SpinOrbitTerms
+from aiida_gbse.bands.symmetrize_fock import with_equal_sublattices
 from aiida_gbse.errors import AccuracyError, LinearDependenceError
 from aiida_gbse.gaussians.basis import Basis, BasisSet
 from aiida_gbse.isdf.coulomb import CoulombBox
@@ -22,7 +22,7 @@ from aiida_gbse.meanfield.open_shells import with_closed_shell_checked
 from aiida_gbse.meanfield.scf.basis_check.automatic import converge_with_basis
 from aiida_gbse.meanfield.scf.basis_check.whole_shells import splits_shell
 from aiida_gbse.meanfield.scf.cost import ScfCost
-from aiida_gbse.meanfield.scf.cycles import MAX_CYCLES, ScfKPoints, ScfLoop, Solution
+from aiida_gbse.meanfield.scf.cycles import MAX_CYCLES, CyclesStalled, ScfKPoints, ScfLoop, Solution
 from aiida_gbse.meanfield.scf.gth import needed_cutoff
 from aiida_gbse.meanfield.scf.hybrid import FockExchangeMatrix, hybrid_scf
 from aiida_gbse.meanfield.scf.kohn_sham import KohnSham
@@ -45,6 +45,8 @@ _EXCHANGE_MARGIN = 7.5
 _WARNING_MESH_ERROR = 0.03 / HARTREE_EV
 SAFE_OVERLAP = 1e-5
 _INTERPOLATION_TOLERANCE = 0.01 / HARTREE_EV
+# A compact d shell can keep waves near the orbitals' limit. Their aliased products then stall the plane waves' cycles.
+_PATIENCE, _CUTOFF_STEP = 8, 1.25
 _VANISHED = (
     "The magnetic moments vanished in the SCF, so the crystal was run as a closed shell. A magnet may need another "
     "order in mean_field.magnetic_moments, mean_field.hubbard_u or a hybrid functional."
@@ -69,12 +71,21 @@ def run_scf(
         )
     parallel = replace(parallel, comm=None) if parallel else ParallelContext(1, free_memory())
     cycles = ScfLoop(settings.max_cycles or MAX_CYCLES, settings.mixing)
+    changed: dict[str, Any]
+    notes: tuple[str, ...] = ()
     with single_threaded():
-        with suppress(MomentsVanished):
-            return _run(ScfPlan.of(atoms, settings, basis), cycles, settings.cutoff, parallel)
-        _log.info("The moments have vanished: starting again as a closed shell")
-        plan = ScfPlan.of(atoms, settings.model_copy(update={"magnetic_moments": (0.0,) * len(atoms)}), basis)
-        return _run(replace(plan, changes=(note(_VANISHED), *plan.changes)), cycles, settings.cutoff, parallel)
+        # Each change rules out its own cause, so there are three tries at most.
+        while True:
+            plan = ScfPlan.of(atoms, settings, basis)
+            try:
+                return _run(replace(plan, changes=(*notes, *plan.changes)), cycles, settings.cutoff, parallel)
+            except MomentsVanished:
+                changed, remark = {"magnetic_moments": (0.0,) * len(atoms)}, _VANISHED
+            except CyclesStalled:
+                changed = {"cutoff": _CUTOFF_STEP * plan.system.model.grid.cutoff * HARTREE_EV}
+                remark = f"The cutoff was raised to {changed['cutoff']:.0f} eV, as the SCF stalled with the protocol's."
+            _log.info("Starting again. %s", remark)
+            settings, notes = settings.model_copy(update=changed), (*notes, note(remark))
 
 
 def _run(plan: ScfPlan, cycles: ScfLoop, cutoff_ev: float | None, parallel: ParallelContext) -> MeanField:
@@ -85,7 +96,7 @@ def _run(plan: ScfPlan, cycles: ScfLoop, cutoff_ev: float | None, parallel: Para
         *(description["scf_kgrid"], description["scf_cutoff"]),
     )
     parallel.log_remark()
-    system, solution, verdict = converge_with_basis(plan, cycles, parallel)
+    system, solution, verdict = converge_with_basis(plan, cycles, parallel, 0 if cutoff_ev else _PATIENCE)
     (parallel, spare), exchange = ScfCost.of(plan, system.basis, []).allowed(parallel), None
     if functional.fock:
         ripple = _EXCHANGE_RIPPLE / max(abs(functional.fock.short), abs(functional.fock.long))
@@ -115,7 +126,7 @@ def _run(plan: ScfPlan, cycles: ScfLoop, cutoff_ev: float | None, parallel: Para
         description["vacuum_step_ev"] = round(solution.potential.vacuum_step * HARTREE_EV, 4) + 0.0
     if plan.is_magnet:
         description["atomic_moments"], of_magnet = _moments(system, solution)
-        warnings += of_magnet
+        mean_field, warnings = with_equal_sublattices(mean_field), warnings + of_magnet
     mean_field = with_closed_shell_checked(replace(mean_field, warnings=warnings + functional.remarks))
     spin_orbit, warnings = _spin_orbit(plan, system.basis), mean_field.warnings + verdict.remarks
     return replace(mean_field, description=description, warnings=warnings, spin_orbit=spin_orbit)

@@ -80,8 +80,10 @@ def test_each_spin_keeps_its_bands(read, write, exchange_a, moment, cells):
 
 
 def test_an_antiferromagnet_has_the_same_moments_on_its_two_sublattices(read):
-    first, second = read(as_printed(*spins(0.05, -0.05), cells=6)).crystal.moments
+    magnet = read(as_printed(*spins(0.05, -0.0501), cells=6))
+    first, second = magnet.crystal.moments
     assert first == -second > 0.1
+    assert np.ptp([solve_bands(spin, K[None]).energy_kn for spin in magnet.spins], axis=0).max() < 1e-9
 
 
 def test_the_spins_may_alternate_from_cell_to_cell(read):

@@ -1,6 +1,7 @@
 """The check of a basis against plane waves, and the automatic basis."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from ase import Atoms
 from ase.build import bulk, graphene
 
 from aiida_gbse.bands.bloch import solve_bands
-from aiida_gbse.errors import OutOfMemoryError
+from aiida_gbse.errors import OutOfMemoryError, ScfConvergenceError
 from aiida_gbse.gaussians.basis import Shell
 from aiida_gbse.lattice.cell import FLOATING, bloch_sum
 from aiida_gbse.lattice.kgrid import KGrid
@@ -16,6 +17,7 @@ from aiida_gbse.meanfield.scf.basis_check.candidates import extended
 from aiida_gbse.meanfield.scf.basis_check.check import rim_of_valley
 from aiida_gbse.meanfield.scf.basis_check.eigensolver import lowest_states, random_vectors
 from aiida_gbse.meanfield.scf.basis_check.hamiltonian import PlaneWaveHamiltonian
+from aiida_gbse.meanfield.scf.basis_check.plane_wave_scf import PlaneWaveKPoints
 from aiida_gbse.meanfield.scf.cost import ScfCost
 from aiida_gbse.meanfield.scf.cycles import ScfKPoints
 from aiida_gbse.meanfield.scf.gth import choose_species
@@ -119,6 +121,23 @@ def test_the_automatic_basis_meets_the_protocol(argon_gap_ev, protocol, toleranc
 
 
 @pytest.mark.slow
+def test_cycles_that_stall_start_again_with_a_higher_cutoff_unless_it_was_set(argon_gap_ev, monkeypatch):
+    settings, solve = ScfInput(protocol="fast", kgrid=(2, 2, 2), max_cycles=12), PlaneWaveKPoints.solve
+    first, random = ScfPlan.of(ARGON, settings).system.model.grid.cutoff, np.random.default_rng(0)
+
+    def noisy(self, *given, **named):
+        solution = solve(self, *given, **named)
+        noise = 0.02 * (self.model.grid.cutoff < 1.1 * first) * random.choice([-1, 1], len(solution.density_s))
+        return replace(solution, density_s=solution.density_s * (1 + noise))
+
+    monkeypatch.setattr(PlaneWaveKPoints, "solve", noisy)
+    found = run_scf(ARGON, settings)
+    assert f"raised to {found.description['scf_cutoff']}" in Remarks.of(found.warnings).notes[0]
+    assert gap_at_gamma_ev(found) == pytest.approx(argon_gap_ev, abs=0.1)
+    with pytest.raises(ScfConvergenceError, match="mean_field.cutoff"):
+        run_scf(ARGON, settings.model_copy(update={"cutoff": first * HARTREE_EV}))
+
+
 def test_a_sheet_gets_the_state_that_lies_in_the_vacuum():
     """hBN's lowest empty state at Γ is 5.98 eV above the filled ones in GPAW, and 10.03 in the first basis."""
     settings = ScfInput(protocol="fast", kgrid=(3, 3), cutoff=1300, basis={"N": "DZVP-MOLOPT-SR-GTH"})

@@ -74,6 +74,7 @@ def test_fock_exchange_makes_an_antiferromagnet_where_pbe_has_a_closed_shell():
     assert at_home(mean_field, mean_field.fock_exchange_RMN) == pytest.approx(-solved.get_k(), abs=1e-3)
     first, second = mean_field.description["atomic_moments"]
     assert mean_field.moment == 0 and first == pytest.approx(-second, abs=0.005) and 0.4 < first < 1
+    assert np.ptp(levels_ev(mean_field), axis=0).max() < 1e-8
 
 
 def test_a_manganese_atom_with_a_hubbard_u():

@@ -84,9 +84,12 @@ class Verdict:
 
 
 def converge_with_basis(
-    plan: ScfPlan, cycles: ScfLoop, parallel: ParallelContext
+    plan: ScfPlan, cycles: ScfLoop, parallel: ParallelContext, patience: int = 0
 ) -> tuple[KohnSham, Solution, Verdict]:
-    """The operators and the solution in the final basis, and its check. A hybrid's solution is a rough one with PBE."""
+    """The operators and the solution in the final basis, and its check. A hybrid's solution is a rough one with PBE.
+
+    `patience` is that of `ScfLoop`, for the plane waves if their potential is the final one.
+    """
     system, is_hybrid, added = plan.system, bool(plan.system.functional.fock), list[Addition]()
     functional = Functional.named("pbe") if is_hybrid else system.functional
     parallel, spare = ScfCost.expected(plan).allowed(parallel)
@@ -100,7 +103,7 @@ def converge_with_basis(
     _log.info("Converging the density in plane waves")
     is_final = bool(plan.automatic) and not is_hybrid
     waves = PlaneWaveKPoints(system, plan.mesh, solution, parallel, spare)
-    in_waves = cycles if is_final else replace(cycles, most=max(cycles.most, MAX_CYCLES))
+    in_waves = replace(cycles, patience=patience) if is_final else replace(cycles, most=max(cycles.most, MAX_CYCLES))
     tolerance = _IN_PLANE_WAVES if is_final else ROUGHLY_CONVERGED / 3
     # Plane waves split the density differently between grid and spheres, which is no error that mixing should damp.
     density_s = waves.solve(solution.potential, residual=_HANDOVER).density_s
