@@ -8,6 +8,7 @@ runs of `spin_orbit.py gaps`.
 """
 
 import sys
+import warnings
 from dataclasses import replace
 from functools import cache
 
@@ -118,6 +119,7 @@ def scaled_shift_ev(name: str) -> float:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "Function int1e")
     print_header("shell", "pseudopotential", "Dirac", "Pauli")
     for symbol, shell in [("Se", "4p"), ("Te", "5p"), ("I", "5p"), ("W", "5d"), ("Pb", "6p"), ("Bi", "6p")]:
         l = "spd".index(shell[1])

@@ -1,11 +1,12 @@
 """Spinor bands: the pseudopotentials' spin-orbit operator, diagonalised among the scalar bands of both spins.
 
-    H[s n, s′ m] = E_ns δ_ss′ δ_nm + f_n f_m ⟨n s| V_so |m s′⟩
+    H[s n, s′ m] = E_ns δ_ss′ δ_nm + f_n f_m ⟨n s| T |m s′⟩          T = V_so + V_so G T
 
 E are the scalar energies with any quasiparticle corrections, and V_so is that of `SpinOrbitTerms`. The density is not
 made self-consistent again. The spins s are up and down along an axis, which is that of a magnet's moments. The weight f
-falls smoothly to zero for the highest bands, which cost most and move a splitting by a few meV at most. A sharp cut
-would break the symmetry where it splits a level, and put kinks into the bands.
+falls smoothly to zero for the highest bands: a sharp cut would break the symmetry where it splits a level, and put
+kinks into the bands. They act through G = Σ_n (1 − f_n²) |n⟩⟨n| / (E_top − E_n) instead, which is Löwdin's folding at
+the valence top. That costs a matrix of the projectors' size, and contracts a heavy atom's p½ orbital.
 """
 
 from collections.abc import Iterator, Sequence
@@ -139,9 +140,12 @@ class SpinorBands(BandEnergies):
         beyond_sn = ((states.plain_sn - self._top - _WHOLE) / (_NONE - _WHOLE)).clip(0, 1)
         is_coupled_n = beyond_sn.ravel() < 1
         projection_jM = bloch_sum(states.k_d[None], self._terms.cells_Rd, self._terms.projection_RjM)[0]
-        weighted_sjn = projection_jM @ states.c_sMn * np.cos(np.pi / 2 * beyond_sn[:, None]) ** 2
-        weighted_jn = block_diag(*weighted_sjn)[:, is_coupled_n]
-        h_nn = weighted_jn.conj().T @ self._coupling_jj @ weighted_jn
+        b_sjn, f_sn = projection_jM @ states.c_sMn, np.cos(np.pi / 2 * beyond_sn) ** 2
+        green_sn = (f_sn**2 - 1) / np.maximum(states.plain_sn - self._top, _WHOLE)
+        green_jj = block_diag(*(b_sjn * green_sn[:, None] @ b_sjn.conj().swapaxes(1, 2)))
+        t_jj = np.linalg.solve(np.eye(len(green_jj)) - self._coupling_jj @ green_jj, self._coupling_jj)
+        weighted_jn = block_diag(*(b_sjn * f_sn[:, None]))[:, is_coupled_n]
+        h_nn = weighted_jn.conj().T @ t_jj @ weighted_jn
         return h_nn + np.diag(states.corrected_sn.ravel()[is_coupled_n]), is_coupled_n
 
     def _solve(self, k_kd: np.ndarray) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Spinor bands against one matrix over all orbitals, and their position against a finite difference."""
 
+
 import numpy as np
 import pytest
+from ase.build import bulk
 from model_crystals import huckel, polymer, sheet
 from oracles import spinors
 from spin_crystals import as_magnet, ferromagnet, with_spin_orbit
@@ -13,7 +15,12 @@ from aiida_gbse.bands.masses import edge_masses
 from aiida_gbse.bands.matrix_elements import MatrixElements
 from aiida_gbse.bands.spin_models import band_energies
 from aiida_gbse.bands.spinors import time_reversed
+from aiida_gbse.gaussians.basis import Shell
 from aiida_gbse.lattice.kgrid import KGrid
+from aiida_gbse.meanfield.scf.gth import choose_species
+from aiida_gbse.meanfield.scf.run import run_scf
+from aiida_gbse.settings import ScfInput
+from aiida_gbse.units import HARTREE_EV
 
 Z = (0, 0, 1)
 
@@ -30,6 +37,17 @@ def test_the_energies_on_a_grid_are_those_of_the_whole_matrix(model, axis):
     mean_field, k_kd = with_spin_orbit(model(), 0.03), KGrid((6, 6)).k_kd
     expected = [spinors(mean_field, k_d, np.array(axis))[0] for k_d in k_kd]
     np.testing.assert_allclose(band_energies(mean_field, axis=axis).at(k_kd), expected, atol=1e-6)
+
+
+def test_the_default_basis_and_the_folded_bands_contract_a_heavy_p_orbital():
+    """The reference has more tight functions, and one matrix over them all. Two p shells alone miss it by 0.3 eV."""
+    radon, settings = bulk("Rn", "fcc", 9.0), ScfInput(pseudo="gth-pbe", kgrid=(1, 1, 1), cutoff=500)
+    shells = [shell for shell in choose_species("Rn", "fast", "PBE", None, None).shells if shell.l < 2]
+    default, large = (run_scf(radon, settings, {"Rn": shells + more}) for more in ([], [Shell(1, (1.8,))]))
+    found_n = band_energies(default, axis=Z).at(np.zeros((1, 3)))[0, 2:8] * HARTREE_EV
+    same_n, large_n = (spinors(one, np.zeros(3))[0][2:8] * HARTREE_EV for one in (default, large))
+    assert found_n == pytest.approx(same_n, abs=0.02)
+    assert np.ptp(found_n) == pytest.approx(np.ptp(large_n), abs=0.06)
 
 
 def test_a_p_shell_splits_into_four_states_over_two():

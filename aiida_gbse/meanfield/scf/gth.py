@@ -34,6 +34,8 @@ _DEFAULT_BASES = {
 }
 _NOBLE_GASES = ("He", "Ne", "Ar", "Kr", "Xe", "Rn")
 _DIFFUSE_RATIO = 2.0
+# The 6p elements, and an exponent in 1/bohr² that is about that of their spin-orbit projectors.
+_SIXTH_P, _TIGHT_P = ("Tl", "Pb", "Bi", "Po", "At", "Rn"), 0.8
 _LIBRARY_FILES = ("BASIS_MOLOPT", "BASIS_MOLOPT_UCL", "BASIS_MOLOPT_UZH", "GTH_BASIS_SETS")
 _LARGEST_DEFAULT_VALENCE = 25
 _LARGEST_EXPONENT = 100.0
@@ -164,6 +166,9 @@ def _default_basis(symbol: str, protocol: Protocol) -> tuple[tuple[Shell, ...], 
         # Their conduction bands come from the next atomic shell, which a valence basis does not describe.
         exponent = min(min(shell.exponents) for shell in shells) / _DIFFUSE_RATIO
         shells, name = (*shells, Shell(0, (exponent,)), Shell(1, (exponent,))), f"{name} with diffuse s and p"
+    if symbol in _SIXTH_P:
+        # Spin-orbit coupling contracts the p½ orbital. A scalar basis misses that by 0.2 eV in bismuth.
+        shells, name = (*shells, Shell(1, (_TIGHT_P,))), f"{name} with a tight p"
     return shells, name, valence
 
 
