@@ -95,7 +95,7 @@ def test_the_geometry_before_an_optimisation_is_not_handed_on(run_quickly, stand
         ("SCHEDULER_OUT_OF_WALLTIME", CUT_OFF, {"_scheduler-stderr.txt": "job\nCANCELLED DUE TO TIME LIMIT"}),
         ("CUT_OFF", CUT_OFF, {}),
         ("METAL", scf_text(state="CONDUCTING"), {}),
-        ("SPIN_POLARISED", scf_text(kind="UNRESTRICTED OPEN"), {}),
+        ("SPIN_POLARISED", scf_text(kind="RESTRICTED OPEN"), {}),
         ("LINEAR_DEPENDENCE", CUT_OFF, {"fort.87": " ERROR **** CHOLSK **** BASIS SET LINEARLY DEPENDENT\n"}),
         ("BAD_INPUT", f"{STARTED} ERROR **** READM2 **** KEYWORD NOT ALLOWED\n", {}),
         ("CRYSTAL", f"{CUT_OFF}Segmentation fault\n", {}),
@@ -123,13 +123,17 @@ def test_each_way_to_fail_has_its_exit_code(label, text, changes, run_quickly, s
         ("BAD_INPUT", "failed/inconsistent_itol.out"),
         ("MISSING_WAVEFUNCTION", "failed/missing_wavefunction.txt"),
         ("METAL", "scf/metal_c14.out"),
-        ("SPIN_POLARISED", "scf/3d_diamond_c23/dia.out"),
     ],
 )
 def test_real_failures_get_their_exit_codes(label, name, shared):
     output = shared / "crystal" / name
     complaints = "".join(path.read_text() for path in output.parent.glob("_scheduler-stderr.txt"))
     assert failure(read_scf_output(output, complaints)).status == EXIT[f"ERROR_{label}"].status
+
+
+def test_a_real_scf_with_two_spins_is_no_failure(shared):
+    output = read_scf_output(shared / "crystal/scf/3d_diamond_c23/dia.out")
+    assert output.spin_polarised and failure(output) is None
 
 
 @pytest.mark.parametrize(
@@ -164,7 +168,7 @@ def test_properties_finds_how_many_cells_to_print_and_gives_no_fewer(build, run_
     [
         ("MISSING_WAVEFUNCTION", b"another file", ("", "")),
         ("CUT_OFF", WAVEFUNCTION, (ENDED, "")),
-        ("SPIN_POLARISED", WAVEFUNCTION, ("RESTRICTED CLOSED", "UNRESTRICTED OPEN")),
+        ("SPIN_POLARISED", WAVEFUNCTION, ("RESTRICTED CLOSED", "RESTRICTED OPEN")),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
