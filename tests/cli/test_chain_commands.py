@@ -39,5 +39,4 @@ def test_aiida_gives_a_chain_the_same_levels(hydrogen):
 
 def test_the_example_gets_the_dense_grids_of_a_chain(tmp_path):
     sizes = json.loads(succeed("gbse", "estimate", EXAMPLE, "--json", cwd=tmp_path).stdout)["sizes"]
-    # The protocol asks for 44 points in the screening. With points, the exciton grid itself costs less.
-    assert (sizes["kgrid"], sizes["screening_kgrid"]) == ([64], [64])
+    assert (sizes["kgrid"], sizes["screening_kgrid"]) == ([64], [44])

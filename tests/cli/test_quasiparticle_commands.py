@@ -129,7 +129,9 @@ def test_a_keyword_replaces_the_source_s_way_of_correcting_the_gap(tmp_path):
         run_inputs(file, {"quasiparticles": {}, "excitons": {"gap": 9.0}}, tmp_path)
 
 
-def test_the_level_of_the_basis_enters_a_folder_s_record_only_where_it_changes_the_scf():
+def test_the_level_of_the_basis_enters_a_folder_s_record_only_where_it_changes_the_scf(tmp_path, monkeypatch):
+    monkeypatch.chdir(chain_folder(tmp_path).parent)
+
     def record(source=SCF, **tables):
         return pipeline._mean_field_inputs(Settings(mean_field=source, **tables))
 

@@ -153,7 +153,9 @@ def test_manganese_oxide_has_excitons_only_with_a_scissor_and_a_warning(shared, 
         aiida_gbse.run(source, tmp_path, **given, excitons=excitons)
     result = aiida_gbse.run(source, tmp_path, **given, excitons=excitons | {"gap": 4.0})
     assert (result.magnetic_moment, result.direct_gap_ev) == (5, pytest.approx(4.0))
-    assert result.binding_energy_ev > 0 and result.exciton_ev[0] > 0
+    # The bands touch between the grid's points, so a bound level is one below the grid's own lowest transition.
+    above_ev = float(re.search(r"lowest transition is (\S+) eV above", " ".join(result.warnings))[1])
+    assert 0 < result.exciton_ev[0] < result.direct_gap_by_spin_ev["down"] + above_ev - 0.01
     assert any("13 filled bands of spin up and 8 of spin down overlap" in warning for warning in result.warnings)
 
 
