@@ -1,6 +1,5 @@
 """Spinor bands against one matrix over all orbitals, and their position against a finite difference."""
 
-
 import numpy as np
 import pytest
 from ase.build import bulk

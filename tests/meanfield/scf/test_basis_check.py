@@ -134,7 +134,7 @@ def test_cycles_that_stall_start_again_with_a_higher_cutoff_unless_it_was_set(ar
     found = run_scf(ARGON, settings)
     assert f"raised to {found.description['scf_cutoff']}" in Remarks.of(found.warnings).notes[0]
     assert gap_at_gamma_ev(found) == pytest.approx(argon_gap_ev, abs=0.1)
-    with pytest.raises(ScfConvergenceError, match="mean_field.cutoff"):
+    with pytest.raises(ScfConvergenceError, match=r"mean_field\.cutoff"):
         run_scf(ARGON, settings.model_copy(update={"cutoff": first * HARTREE_EV}))
 
 
