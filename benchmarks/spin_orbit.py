@@ -63,16 +63,13 @@ def excitons(names: list[str]) -> None:
         run = measured("run", f"{name}-{protocol}", c2db_sheets()[name][0], protocol, **tables)
         result = load_result(run["folder"] / "excitons.h5")[0]
         energy_s, flip_s = result.exciton_ev, result.spin_character["flip"]
-        # B is the strongest level whose hole is in the second valence band.
+        # B is the strongest state whose hole is in the second valence band. Its level may hold others by accident.
         second_s = (abs(result.wavefunctions.exciton_skvc[:, :, -2]) ** 2).sum(axis=(1, 2))
         bright = bright_levels(result, run["atoms"])
-        b = max(
-            (level for level in bright if second_s[level].mean() > 0.5),
-            key=lambda level: result.oscillator_strength[level].sum(),
-        )
+        b = max(np.flatnonzero(second_s > 0.5), key=lambda state: result.oscillator_strength[state].sum())
         a_ev, dark_ev = energy_s[bright[0]].mean(), energy_s[flip_s > 0.5][0]
         lifetime = next(level["radiative_lifetime_fs"] for level in run["levels"]["exciton"] if level["bright"])
-        energies = f"{run['direct_gap_ev']:.3f}", f"{a_ev:.3f}", MEASURED[name][0], f"{energy_s[b].mean() - a_ev:.3f}"
+        energies = f"{run['direct_gap_ev']:.3f}", f"{a_ev:.3f}", MEASURED[name][0], f"{energy_s[b] - a_ev:.3f}"
         print_row(asked, *energies, f"{1e3 * (a_ev - dark_ev):.0f}", MEASURED[name][1], f"{lifetime:.0f}", *cost(run))
 
 
