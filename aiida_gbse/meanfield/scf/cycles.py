@@ -263,7 +263,7 @@ class ScfLoop:
             if error < tolerance and gap >= SMALLEST_GAP:
                 return solution
             errors.append(error)
-            earlier = errors[: -self.patience]
+            earlier = errors[: -self.patience]  # empty with no patience
             if earlier and gap >= SMALLEST_GAP and min(errors) > min(earlier) / 2:
                 raise CyclesStalled
             inputs, residuals = inputs[-HISTORY:], residuals[-HISTORY:]

@@ -138,6 +138,7 @@ def test_cycles_that_stall_start_again_with_a_higher_cutoff_unless_it_was_set(ar
         run_scf(ARGON, settings.model_copy(update={"cutoff": first * HARTREE_EV}))
 
 
+@pytest.mark.slow
 def test_a_sheet_gets_the_state_that_lies_in_the_vacuum():
     """hBN's lowest empty state at Γ is 5.98 eV above the filled ones in GPAW, and 10.03 in the first basis."""
     settings = ScfInput(protocol="fast", kgrid=(3, 3), cutoff=1300, basis={"N": "DZVP-MOLOPT-SR-GTH"})
