@@ -283,7 +283,11 @@ class ExcitonSettings(_Model):
     momentum: Vector | None = Field(
         None, description="The excitons' momentum, in fractions of the reciprocal vectors; zero if left out."
     )
-    states: Count = Field(20, description="How many singlets, and how many triplets.")
+    states: Count = Field(
+        20,
+        description="How many singlets, and how many triplets. The default, on the protocol's own k grid, is doubled "
+        "up to three times while all are dark.",
+    )
     triplets: bool = Field(True, description="Whether to solve for triplets too.")
     tamm_dancoff: bool = Field(
         True, description="Whether to make the Tamm–Dancoff approximation. `false` solves the full BSE."
@@ -502,6 +506,7 @@ class SolveInput(_Model):
     absorption: AbsorptionSettings = AbsorptionSettings()
     dispersion_states: Count = DispersionSettings().states
     patch: Literal["never", "auto", "always"] = "never"
+    until_bright: bool = False
 
 
 class SurveyInput(_Model):
@@ -769,10 +774,12 @@ class Settings(_Model):
 
     def solve_input(self) -> SolveInput:
         excitons = self.excitons
-        is_free = excitons.patch is None and not (excitons.kgrid or excitons.spacing or self._against_a_patch())
+        has_own_grid = excitons.kgrid or excitons.spacing
+        is_free = excitons.patch is None and not (has_own_grid or self._against_a_patch())
         return SolveInput(
             patch="always" if excitons.patch else "auto" if is_free else "never",
             states=self.excitons.states,
+            until_bright=excitons.states == SolveInput().states and not has_own_grid,
             triplets=self.excitons.triplets,
             absorption=self.absorption,
             dispersion_states=(self.dispersion or DispersionSettings()).states,

@@ -1,5 +1,7 @@
 """Which levels are bright."""
 
+import numpy as np
+
 from aiida_gbse.excitons.degeneracy import group_levels
 from aiida_gbse.excitons.result import ExcitonResult
 
@@ -12,12 +14,16 @@ BRIGHT_SINGLET = 0.1
 def bright_levels(result: ExcitonResult, atoms: int) -> list[slice]:
     """Return the states of each level of `optical_ev` that is allowed by its spin, and whose strength stands out from
     the numerical noise of a dark one."""
-    levels = group_levels(result.optical_ev)
-    strengths = [result.oscillator_strength[states].sum() for states in levels]
-    threshold, singlet_s = (
-        max(BRIGHT_SHARE * max(strengths), BRIGHT_PER_ATOM * atoms),
-        result.spin_character.get("singlet"),
-    )
+    return bright_among(result.optical_ev, result.oscillator_strength, result.spin_character.get("singlet"), atoms)
+
+
+def bright_among(
+    energy_ev: np.ndarray, strength_sx: np.ndarray, singlet_s: np.ndarray | None, atoms: int
+) -> list[slice]:
+    """Return `bright_levels` of states with these energies, oscillator strengths and any singlet shares."""
+    levels = group_levels(energy_ev)
+    strengths = [strength_sx[states].sum() for states in levels]
+    threshold = max(BRIGHT_SHARE * max(strengths), BRIGHT_PER_ATOM * atoms)
     return [
         states
         for states, strength in zip(levels, strengths, strict=True)

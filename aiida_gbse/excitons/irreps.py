@@ -10,7 +10,7 @@ coupling too. Its share in one is (d/|G|) Σ_g χ*(g) ⟨A|gA⟩. A closed shell
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -47,9 +47,7 @@ def symmetry_figures(
     `irrep_dimensions` and `allowed_polarizations`. `energies_ev` has the channels' energies. At a finite momentum
     nothing has a name."""
     window, names = waves.bands, {channel: [None] * len(energy_s) for channel, energy_s in energies_ev.items()}
-    images = {} if window.momentum_d.any() else _images(window)
-    if "environment" in summary and not summary["environment"]["sides_are_alike"]:
-        images = {g: image_k for g, image_k in images.items() if not g.turns_over}
+    images = point_images(window, summary)
     rotation_gxx, lattice_dx = np.array([g.rotation_xx for g in images]), window.mean_field.crystal.lattice_dx
     if not images or (group := PointGroup.of(rotation_gxx, lattice_dx)) is None:
         return {"point_group": None, "irreps": names, "irrep_dimensions": {}, "allowed_polarizations": {}}
@@ -67,32 +65,41 @@ def symmetry_figures(
     return {"point_group": group.name, "irreps": found, "irrep_dimensions": sizes, "allowed_polarizations": allowed}
 
 
-def _images(window: WindowBands) -> dict[Operation, np.ndarray]:
-    """Return the number [k] of each point's image, for the operations that take the points to each other."""
+def point_images(window: WindowBands, summary: Mapping[str, Any]) -> dict[Operation, np.ndarray]:
+    """Return the number [k] of each point's image, for the operations that keep the points and any environment.
+
+    At a finite momentum there are none.
+    """
+    is_lopsided = "environment" in summary and not summary["environment"]["sides_are_alike"]
     k_kd = window.valence.k_kd
     tree, found = cKDTree((k_kd + _SAME_POINT) % 1 % 1, boxsize=1), {}
-    for operation in crystal_operations(window):
+    for operation in [] if window.momentum_d.any() else crystal_operations(window):
         apart_k, image_k = tree.query((k_kd @ operation.on_k_dd + _SAME_POINT) % 1)
-        if apart_k.max() < _SAME_POINT:
+        if apart_k.max() < _SAME_POINT and not (is_lopsided and operation.turns_over):
             found[operation] = image_k
     return found
 
 
-def _expectations(window: WindowBands, images: dict[Operation, np.ndarray], amplitude_skvc: np.ndarray) -> np.ndarray:
-    """Return ⟨A|gA⟩ / ⟨A|A⟩ as [g, state]. It is zero for a state without amplitudes."""
+def band_rotations(
+    window: WindowBands, images: dict[Operation, np.ndarray], some_k: np.ndarray | slice = slice(None)
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each operation's U_v[k, m, n] and U_c[k, m, n], at some of the points."""
     mean_field, v = window.mean_field, window.valence.c_kMn.shape[2]
     c_kMn = np.concatenate([window.valence.c_kMn, window.conduction.c_kMn], axis=2)
     both = Bands(window.valence.k_kd, np.zeros((len(c_kMn), 0)), c_kMn, window.valence.components)
     bra_knM = times_overlap(mean_field, both).conj().swapaxes(1, 2)
-    a_kvcs, found = np.ascontiguousarray(np.moveaxis(amplitude_skvc, 0, -1), np.complex64), []
     for operation, image_k in images.items():
-        u_knn = (bra_knM[image_k] @ turned(both, operation, mean_field.basis, window.spin_axis).c_kMn).astype(
-            np.complex64
-        )
-        moved_kvcs = (u_knn[:, :v, :v].conj() @ a_kvcs.reshape(len(a_kvcs), v, -1)).reshape(a_kvcs.shape)
-        found.append(
-            (a_kvcs[image_k].conj() * (u_knn[:, None, v:, v:] @ moved_kvcs)).sum(axis=(0, 1, 2), dtype=complex)
-        )
+        u_knn = bra_knM[image_k[some_k]] @ turned(both[some_k], operation, mean_field.basis, window.spin_axis).c_kMn
+        yield u_knn[:, :v, :v], u_knn[:, v:, v:]
+
+
+def _expectations(window: WindowBands, images: dict[Operation, np.ndarray], amplitude_skvc: np.ndarray) -> np.ndarray:
+    """Return ⟨A|gA⟩ / ⟨A|A⟩ as [g, state]. It is zero for a state without amplitudes."""
+    a_kvcs, found = np.ascontiguousarray(np.moveaxis(amplitude_skvc, 0, -1), np.complex64), []
+    for image_k, rotations in zip(images.values(), band_rotations(window, images), strict=True):
+        u_kvv, u_kcc = (u_knn.astype(np.complex64) for u_knn in rotations)
+        moved_kvcs = (u_kvv.conj() @ a_kvcs.reshape(*a_kvcs.shape[:2], -1)).reshape(a_kvcs.shape)
+        found.append((a_kvcs[image_k].conj() * (u_kcc[:, None] @ moved_kvcs)).sum(axis=(0, 1, 2), dtype=complex))
     return np.array(found) / found[0].real.clip(1e-30)
 
 

@@ -60,13 +60,36 @@ class PointGroup:
         return [axis for axis, share in zip("xyz", share_x, strict=True) if share > _ALIKE**2]
 
 
-def _characters(rotation_gxx: np.ndarray) -> np.ndarray | None:
-    """Return χ[irrep, g] of distinct operations, or None if they are not closed under multiplication."""
+def _products(rotation_gxx: np.ndarray) -> np.ndarray | None:
+    """Return the number [g, h] of each product gh, or None unless the operations are distinct and a group."""
     order, flat_gi = len(rotation_gxx), rotation_gxx.reshape(-1, 9)
     likeness_ggg = (rotation_gxx[:, None] @ rotation_gxx).reshape(order, order, 9) @ flat_gi.T
-    if likeness_ggg.max(axis=2).min() < 3 - _ALIKE:
+    return likeness_ggg.argmax(axis=2) if ((likeness_ggg > 3 - _ALIKE).sum(axis=2) == 1).all() else None
+
+
+def real_irreps(rotation_gxx: np.ndarray) -> list[np.ndarray]:
+    """Return the orthogonal matrices [g, p, q] of each real irrep, or none if `_products` has none.
+
+    A generic symmetric sum of the multiplications from the right commutes with those from the left, which act on each
+    of its eigenspaces as an irrep. A complex pair is one irrep of two dimensions.
+    """
+    if (product_gg := _products(rotation_gxx)) is None:
+        return []
+    order, found = len(product_gg), dict[bytes, np.ndarray]()
+    generic_gg = np.zeros((order, order))
+    generic_gg[product_gg, np.arange(order)[:, None]] = np.random.default_rng(0).normal(size=order)
+    value_n, vector_gn = np.linalg.eigh(generic_gg + generic_gg.T)
+    for own_gp in np.hsplit(vector_gn, 1 + np.flatnonzero(np.diff(value_n) > 1e-8)):
+        rho_gpq = own_gp[product_gg].swapaxes(1, 2) @ own_gp
+        found.setdefault(np.rint(1e4 * np.trace(rho_gpq, axis1=1, axis2=2)).astype(int).tobytes(), rho_gpq)
+    return [found[character] for character in sorted(found)]
+
+
+def _characters(rotation_gxx: np.ndarray) -> np.ndarray | None:
+    """Return χ[irrep, g] of distinct operations, or None if they are not closed under multiplication."""
+    if (product_gg := _products(rotation_gxx)) is None:
         return None
-    product_gg = likeness_ggg.argmax(axis=2)
+    order = len(product_gg)
     class_g = product_gg[product_gg, product_gg.argmin(axis=1)[:, None]].min(axis=0)
     generic_gg = np.zeros((order, order), complex)
     generic_gg[product_gg, np.arange(order)] = (np.random.default_rng(0).normal(size=(order, 2)) @ [1, 1j])[

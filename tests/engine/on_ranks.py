@@ -31,6 +31,8 @@ if "points" in sys.argv[2:]:
     routes = ("integrated", [6, 6], "stored"), ("integrated", [4, 4], "fft")
 if "spin" in sys.argv[2:]:
     routes = ("integrated", [4, 4], "stored"), ("integrated", [3, 3], "fft")
+if "irreps" in sys.argv[2:]:
+    routes, solve.uses_symmetry = [("integrated", [9, 9], "stored")], lambda *_: True
 for singularity, kgrid, route in routes:
     imaginary_time.pays = lambda *_, route=route: route == "fft"
     solve.diagonalises_fully = lambda *_, route=route: route == "full"

@@ -43,3 +43,9 @@ def test_ranks_agree_on_the_full_bse_along_a_path_by_points_and_with_spin(case, 
     assert_alike(two, one, ["stored", "fft"])
     if case == "points":
         np.testing.assert_allclose(two["g0w0 ev"], one["g0w0 ev"], rtol=0, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_ranks_agree_on_the_blocks_of_the_irreps(tmp_path):
+    one, three = (on_ranks(ranks, tmp_path / str(ranks), "irreps") for ranks in (1, 3))
+    assert_alike(three, one, ["stored"])

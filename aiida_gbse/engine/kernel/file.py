@@ -33,7 +33,7 @@ class Kernel:
     exchange is X = V†V, with V = `exchange_factor_Pt`. `position_xt` is ⟨vk|r|ck⟩, and has no rows at a finite
     momentum. Each of the `sectors` has its direct term, and in the full BSE its coupling, the norm of whose error
     `coupling_error` estimates. A band holds `occupation` electrons. `volume` is that of one cell, or
-    its area or length.
+    its area or length. If it `is_symmetric`, its screened terms are real and have the crystal's whole symmetry.
     """
 
     source: Path
@@ -48,6 +48,7 @@ class Kernel:
     coupling_error: float
     tolerance_ev: float
     occupation: int
+    is_symmetric: bool
 
     @classmethod
     def load(cls, path: Path, number: int = 0) -> Self:
@@ -76,6 +77,7 @@ class Kernel:
                 max(float(sector["coupling_error_hartree"][()]) for sector in sectors) if "coupling" in file else 0.0,
                 header.settings["tolerance"],
                 1 if "up_bands" in file["bands"] or "spin_axis" in file["bands"] else SPIN_DEGENERACY,
+                is_real and "is_symmetric" in file and bool(file["is_symmetric"][()]),
             )
 
     @property

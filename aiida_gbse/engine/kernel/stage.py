@@ -32,6 +32,8 @@ from aiida_gbse.runtime import hdf5
 from aiida_gbse.runtime.checkpoints import Checkpoints
 from aiida_gbse.runtime.parallel import ParallelContext
 from aiida_gbse.settings import KernelInput
+from aiida_gbse.symmetry.irreducible_k import distinct_on_k
+from aiida_gbse.symmetry.space_group import space_group
 from aiida_gbse.units import HARTREE_EV
 
 
@@ -97,6 +99,7 @@ class KernelStage:
         Raises AccuracyError if the compression's error exceeds both ten times the tolerance and 20 meV.
         """
         file["cell_volume_bohr"] = self._integrals.mean_field.crystal.volume
+        file["is_symmetric"] = self._is_symmetric()
         (window := self._window_bands(result)).write(file.create_group("bands"))
         for number, (sector, found) in enumerate(result.sectors.values()):
             sector.write(found, spin_group(file, number))
@@ -112,6 +115,12 @@ class KernelStage:
         self._describe_window(result, header)
         self._describe_edge(result, file, header)
         self._describe_errors(result, header)
+
+    def _is_symmetric(self) -> bool:
+        """Return whether the screened terms are a closed shell's, and were made with every operation of the crystal."""
+        mean_field, screening = self._integrals.mean_field, self._screening
+        has_all = len(screening.stars.operations) == len(distinct_on_k(space_group(mean_field.basis)))
+        return has_all and screening.settings.symmetry and screening.integrated and not mean_field.is_magnet
 
     def _window_bands(self, result: KernelResult) -> WindowBands:
         """Return the bands of the first momentum, as the result's wavefunctions refer to them."""

@@ -41,7 +41,11 @@ def _of_momentum(
     s: Sizes, parallel: ParallelContext, settings: SolveInput, states: int, real: bool, absorbs: bool
 ) -> Cost:
     states, terms = min(states, s.transitions), len(s.points)
-    problem = s.transitions, s.k_points, s.points, states, parallel, real, 1 / s.sectors
+    # The crystal's group is known here only up to what leaves k as it is, so this errs on the safe side.
+    wedge, blocks = min(1, 2 * s.irreducible_q_points / s.k_points), 1 / s.operations + 4 * s.operations / s.k_points
+    by_irreps = real and s.spins == 1 and solve.uses_symmetry(s.transitions) and blocks < solve.MOST_SHARE
+    filled = blocks if by_irreps else 1 / s.sectors
+    problem = s.transitions, s.k_points, s.points, states, parallel, real, filled
     (stored, unstored), triplets = solve.memory_needed(*problem), settings.triplets and s.spins * s.components == 1
     # Each rank joins the two sectors' exchange factors in memory of its own.
     shared, complexity = s.direct_bytes + s.exchange_bytes * (parallel.size if s.sectors > 1 else 1), 1 if real else 2
@@ -49,9 +53,12 @@ def _of_momentum(
     vectors = terms * (13 * (states + 4) * (1.5 if triplets else 1) + 300 * absorbs)
     if solve.stores_matrix(*problem):
         fewer, more = sorted((s.valence, s.conduction))
-        building = fewer**2 * (s.conduction_points + more * (more + 1)) * s.valence_points
+        building: float = fewer**2 * (s.conduction_points + more * (more + 1)) * s.valence_points
         building += fewer * more * (s.coupling_points + more * (fewer + 1)) * s.coupling_points
-        applying = vectors * terms * s.transitions**2 / s.sectors
+        applying = vectors * terms * s.transitions**2 * filled
+        if by_irreps:
+            # The rows are turned to the adapted basis, and a block serves each of its irrep's partners.
+            building, applying = wedge * (building + terms * s.operations * (fewer * more) ** 3), 3 * applying
         return Cost(
             parallel.size * stored + shared,
             1.1 * complexity * s.sectors * s.k_points**2 * building + complexity**2 * applying,

@@ -69,6 +69,12 @@ def first_guess(diagonal_t: np.ndarray, states: int, real: bool = True) -> np.nd
     return np.linalg.qr(envelope_t[:, None] * noise_tn)[0]
 
 
+def widened(space: Subspace, more_tn: np.ndarray, apply: Operator) -> Subspace:
+    """Return a subspace with what some more vectors add to it."""
+    new_tn = _orthonormal_to(space.basis_tn, _orthonormal_to(space.basis_tn, more_tn))
+    return Subspace(np.hstack([space.basis_tn, new_tn]), np.concatenate([space.image_htn, apply(new_tn)], axis=2))
+
+
 def lowest_states(
     apply: Operator,
     diagonal_t: np.ndarray,

@@ -7,8 +7,15 @@ import time
 
 import numpy as np
 
-from aiida_gbse.engine.kernel.file import Kernel
-from aiida_gbse.engine.solve.davidson import Eigenpairs, Operator, Subspace, first_guess, lowest_states
+from aiida_gbse.engine.solve.davidson import (
+    Eigenpairs,
+    Operator,
+    Subspace,
+    block_size,
+    first_guess,
+    lowest_states,
+    widened,
+)
 from aiida_gbse.engine.solve.diagonalize import adjoint, modes_of, unstable_ground_state
 from aiida_gbse.engine.solve.hamiltonian import Hamiltonian
 from aiida_gbse.engine.solve.lanczos import LanczosRecursion, converged_lines
@@ -25,22 +32,21 @@ _LANCZOS = "recursion"
 
 
 class Eigensolver:
-    """Solves one kernel, with its screened terms `stored` as matrices or else applied by FFT.
+    """Solves one Hamiltonian.
 
     Iterations save their state every `save_every_s` seconds, and log that unless they are `quiet`.
     """
 
     def __init__(
         self,
-        kernel: Kernel,
-        stored: bool,
+        hamiltonian: Hamiltonian,
         checkpoints: Checkpoints,
         parallel: ParallelContext,
         save_every_s: float,
         quiet: bool,
     ) -> None:
-        self._kernel, self._checkpoints, self._parallel = kernel, checkpoints, parallel
-        self._hamiltonian = Hamiltonian(kernel, stored, parallel)
+        self._kernel, self._checkpoints, self._parallel = hamiltonian.kernel, checkpoints, parallel
+        self._hamiltonian = hamiltonian
         self._save_every_s, self._saved_at, self._quiet = save_every_s, time.monotonic(), quiet
 
     def all_states(self, triplets: bool) -> list[Eigenpairs]:
@@ -89,6 +95,8 @@ class Eigensolver:
         elif space is None:
             guess_tn = first_guess(self._kernel.energy_t, states, self._kernel.is_real)
             space = Subspace(guess_tn, apply(guess_tn))
+        if space.basis_tn.shape[1] < block_size(states):
+            space = widened(space, first_guess(self._kernel.energy_t, states, self._kernel.is_real), apply)
 
         def report(ritz: Subspace, converged: int) -> None:
             finished = converged == states and not self._quiet

@@ -5,7 +5,7 @@ from the Lanczos recursion. The screened terms are stored as matrices if they fi
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 from typing import Any
 
@@ -15,15 +15,18 @@ import numpy as np
 from aiida_gbse.bands.matrix_elements import MatrixElements
 from aiida_gbse.bands.spin import CHANNELS
 from aiida_gbse.engine.kernel.file import Kernel, load_bands, load_path
+from aiida_gbse.engine.solve.adapted_basis import WindowSymmetry
 from aiida_gbse.engine.solve.davidson import Eigenpairs, largest_subspace
 from aiida_gbse.engine.solve.eigensolver import Eigensolver
+from aiida_gbse.engine.solve.hamiltonian import Hamiltonian
 from aiida_gbse.engine.solve.matvec_dense import LEAST_BLOCKS, rows_at_a_time
 from aiida_gbse.engine.solve.optics import Optics, spectrum_of
 from aiida_gbse.engine.solve.outcome import estimate_errors, first_states, outcome_of
 from aiida_gbse.engine.solve.outer_bands import outer_lines
 from aiida_gbse.engine.solve.patch.levels import PatchLevels, PatchPlan
 from aiida_gbse.excitons.binding import binding_figures
-from aiida_gbse.excitons.irreps import symmetry_figures
+from aiida_gbse.excitons.brightness import bright_among
+from aiida_gbse.excitons.irreps import point_images, symmetry_figures
 from aiida_gbse.excitons.lines import Lines, OpticalLines
 from aiida_gbse.excitons.radius import spread
 from aiida_gbse.excitons.result import Dispersion, ExcitonResult
@@ -38,6 +41,10 @@ from aiida_gbse.units import HARTREE_EV
 
 _DEGENERATE_EV = 1e-3
 _SAVE_EVERY_S = 15
+# The irreps' blocks are used if they take less than this share of the matrix.
+MOST_SHARE = 0.7
+# In search of a bright level, there may be so many times the states that were asked for.
+_MOST_GROWTH = 8
 
 
 def diagonalises_fully(transitions: int, states: int, real: bool = True) -> bool:
@@ -47,6 +54,11 @@ def diagonalises_fully(transitions: int, states: int, real: bool = True) -> bool
     them.
     """
     return transitions <= max(1200 * real, 4 * largest_subspace(states))
+
+
+def uses_symmetry(transitions: int) -> bool:
+    """Return whether the problem is so large that the blocks of its irreps pay for their basis."""
+    return transitions > 8000
 
 
 def memory_needed(
@@ -60,8 +72,8 @@ def memory_needed(
 ) -> tuple[float, float]:
     """Return the bytes for each rank, with the screened terms stored and without.
 
-    `points` has the numbers of ISDF points i and j of each term. The sectors' blocks are the share `filled` of a
-    matrix.
+    `points` has the numbers of ISDF points i and j of each term. The sectors' or the irreps' blocks are the share
+    `filled` of a matrix.
     """
     per_k, w = transitions // k_points, 4.0 * k_points * sum(i * j for i, j in points)
     full, copies = diagonalises_fully(transitions, states, real), len(points) * (1 if real else 2)
@@ -137,7 +149,7 @@ class SolveStage:
         has_patch = parallel.on_root(lambda: self._patch is not None)
         patch = self._patch if parallel.rank == 0 else None
         found, inner = self._solve(self._kernel, states, checkpoints, first=True, only_lines=has_patch)
-        found = patch.states if patch else found
+        found, states = patch.states if patch else found, max(states, self._grid_states)
         lines = inner and self._optics.all_lines(*inner, outer_lines(self._window, self._elements, parallel))
         outcomes = (
             [outcome_of(patch.kernel, found, patch.count) if patch else outcome_of(self._kernel, found, states)]
@@ -178,10 +190,25 @@ class SolveStage:
 
         self._parallel.on_root(finish)
 
-    def _stores(self, kernel: Kernel, states: int) -> bool:
+    def _problem(self, kernel: Kernel, states: int) -> tuple[Any, ...]:
+        """Return the arguments of `memory_needed`."""
         count, points = len(kernel.energy_t), [term.w_qij.shape[1:] for term in kernel.sectors[0]]
         filled = sum((prod(terms[0].shape) / count) ** 2 for terms in kernel.sectors)
-        return stores_matrix(count, len(kernel.grid), points, states, self._parallel, kernel.is_real, filled)
+        if kernel is self._kernel and self._symmetry:
+            filled = self._symmetry.share
+        return count, len(kernel.grid), points, states, self._parallel, kernel.is_real, filled
+
+    def _stores(self, kernel: Kernel, states: int) -> bool:
+        return stores_matrix(*self._problem(kernel, states))
+
+    @cached_property
+    def _symmetry(self) -> WindowSymmetry | None:
+        """That of the first momentum, if its blocks are worth the making."""
+        kernel = self._kernel
+        if not (kernel.is_symmetric and uses_symmetry(len(kernel.energy_t))):
+            return None
+        found = WindowSymmetry.of(self._window, point_images(self._window, hdf5.read_header(kernel.source).summary))
+        return found if found and found.share < MOST_SHARE else None
 
     def _solve(
         self, kernel: Kernel, states: int, checkpoints: Checkpoints, first: bool, only_lines: bool = False
@@ -189,18 +216,40 @@ class SolveStage:
         """Return each channel's states, with one more if there is one, and if wanted the spectrum's lines with those of
         any shorter recursion."""
         settings, triplets = self._settings, self._settings.triplets and len(kernel.exchange_weights) > 1
-        solver = Eigensolver(
-            kernel, self._stores(kernel, states), checkpoints, self._parallel, _SAVE_EVERY_S, quiet=not first
-        )
+        is_stored, symmetry = self._stores(kernel, states), self._symmetry if first else None
+        hamiltonian = Hamiltonian(kernel, is_stored, self._parallel, symmetry)
+        solver = Eigensolver(hamiltonian, checkpoints, self._parallel, _SAVE_EVERY_S, quiet=not first)
         absorbs = first and kernel.has_optics and settings.absorption.enabled
-        lines: tuple[Lines, Lines | None] | None
-        if diagonalises_fully(len(kernel.energy_t), states, kernel.is_real):
+        if is_full := diagonalises_fully(len(kernel.energy_t), states, kernel.is_real):
             found = solver.all_states(triplets)
-            lines = (self._optics.lines(found[0]), None) if absorbs else None
         else:
             found = [] if only_lines else solver.lowest_states(states, triplets)
-            lines = solver.lines(self._optics) if absorbs else None
+        while first and not only_lines and self._parallel.on_root(partial(self._needs_more, found[0], is_stored)):
+            log.info(f"solve: all {self._grid_states} states are dark, so twice as many are sought")
+            self._grid_states *= 2
+            states = max(states, self._grid_states)
+            found = found if is_full else solver.lowest_states(states, triplets)
+        lines: tuple[Lines, Lines | None] | None = None
+        if absorbs:
+            lines = (self._optics.lines(found[0]), None) if is_full else solver.lines(self._optics)
         return [first_states(each, states + 1) for each in found], lines
+
+    def _needs_more(self, found: Eigenpairs, is_stored: bool) -> bool:
+        """Return whether the first momentum's states are all dark, and twice as many are allowed and fit."""
+        kernel, more = self._kernel, 2 * self._grid_states
+        if not (self._settings.until_bright and kernel.has_optics):
+            return False
+        needed = memory_needed(*self._problem(kernel, more))[not is_stored]
+        if (
+            more > min(_MOST_GROWTH * self._settings.states, len(kernel.energy_t) // 4)
+            or needed > self._parallel.memory
+        ):
+            return False
+        wanted = first_states(found, self._grid_states)
+        is_mixed = len(kernel.exchange_weights) == 1
+        shares = spin_character(self._window, _amplitudes(kernel, wanted.resonant_tn)) if is_mixed else {}
+        figures = wanted.energy_n * HARTREE_EV, self._optics.strengths(wanted), shares.get("singlet")
+        return not bright_among(*figures, len(self._window.mean_field.crystal.nuclei.symbols))
 
     def _by_channel(self, arrays: list[np.ndarray], empty: np.ndarray, suffix: str) -> dict[str, Any]:
         """Return the channels' arrays by their fields' names. Singlets and triplets are `empty` if not solved."""

@@ -12,10 +12,11 @@ from aiida_gbse.engine.solve import stage as solve
 from aiida_gbse.engine.solve.davidson import Subspace, first_guess, lowest_states
 from aiida_gbse.engine.solve.matvec_dense import StoredTerm
 from aiida_gbse.engine.solve.matvec_fft import ConvolvedTerm
+from aiida_gbse.excitons.brightness import bright_levels
 from aiida_gbse.excitons.result import load_result
 from aiida_gbse.runtime.checksum import write_checksum
 from aiida_gbse.runtime.parallel import ParallelContext
-from aiida_gbse.settings import SolveInput
+from aiida_gbse.settings import Settings, SolveInput
 from aiida_gbse.units import HARTREE_EV
 
 SHEET = tables([12, 12], [3, 3], valence=3, conduction=1, scissor=1.0)
@@ -114,3 +115,32 @@ def test_oscillator_strengths_add_up_to_the_absorbance(sheet_pipeline):
     np.testing.assert_allclose(
         spectrum["absorbance"], 4 * 0.0229253 * spectrum["conductivity_e2_per_hbar"], rtol=1e-5, atol=1e-12
     )
+
+
+@pytest.mark.parametrize("iterate", [False, True])
+def test_more_states_are_sought_while_all_are_dark(sheet_pipeline, tmp_path, monkeypatch, iterate):
+    """The lowest five states are made dark, by taking them out of the position's matrix elements."""
+    run = sheet_pipeline(**SHEET)
+    kernel = shutil.copy(run.kernel, tmp_path / "kernel.h5")
+    amplitudes = run.result.wavefunctions.singlet_skvc[:5].reshape(5, -1)
+    dark = amplitudes.real + amplitudes.imag
+    with h5py.File(kernel, "r+") as file:
+        file["position_bohr"][...] -= file["position_bohr"][()] @ dark.T @ dark
+    write_checksum(kernel)
+    monkeypatch.setattr(solve, "diagonalises_fully", lambda *_: not iterate)
+
+    def solved(**settings):
+        output = tmp_path / f"{settings}.h5"
+        STAGES["solve"].run(SolveInput(states=2, **settings), {"kernel": kernel}, output, ParallelContext.start())
+        return load_result(output)[0]
+
+    assert not bright_levels(fixed := solved(), 2) and len(fixed.singlet_ev) == 2
+    grown = solved(until_bright=True)
+    first = bright_levels(grown, 2)[0].start
+    assert 5 <= first < len(grown.singlet_ev) == len(grown.triplet_ev) <= 2 * first
+    np.testing.assert_allclose(grown.singlet_ev, run.result.singlet_ev[: len(grown.singlet_ev)], atol=1e-4)
+
+
+def test_only_the_default_states_on_the_protocols_grid_grow():
+    given = {}, {"states": 21}, {"kgrid": [6, 6]}, {"spacing": 0.2}
+    assert [Settings(excitons=one).solve_input().until_bright for one in given] == [True, False, False, False]
