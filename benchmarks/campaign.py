@@ -1,12 +1,11 @@
 """One study of the 41 sheets and bulk crystals of ../shared/benchmark, at `balanced` with G0W0 and spin-orbit coupling.
 
-    python benchmarks/campaign.py run|substrates|trace [NAME ...]
+    python benchmarks/campaign.py run|substrates [NAME ...]
     python benchmarks/campaign.py table
 
 `run` takes the materials that have no row in campaign.json, or those named, two at a time and each on one thread. It
 adds each row as it comes, so the study can be stopped, and go on on another machine. Its profile is in
 build/benchmarks/campaign. `substrates` does the same for five sheets on a substrate; a later `run` reuses its stages.
-`trace` takes a sheet's binding energy with PBE's bands, as C2DB does, and then in a narrow window.
 `table` prints the rows beside the published values, and draws docs/images/campaign.png.
 """
 
@@ -27,7 +26,7 @@ from ase import Atoms
 from ase.io import write
 from bands_runs import BUILD, c2db_sheets
 from matplotlib.figure import Figure
-from measure import BIN, SHARED, add_rows, gbse, print_header, print_row, product_rate, read_rows, write_settings
+from measure import BIN, SHARED, add_rows, print_header, print_row, product_rate, read_rows, write_settings
 from quasiparticles import crystals
 
 from aiida_gbse.analysis.character.binding_text import binding_cell
@@ -121,20 +120,6 @@ def _collect(label: str, usage: dict[str, dict[str, Any]], rate: float) -> None:
     add_rows(ROWS, found)
 
 
-def trace(names: list[str]) -> None:
-    print_header("sheet", "bands", "PBE's direct gap with the coupling", "lowest level's binding")
-    for name in names:
-        (folder := FOLDER / "trace" / name).mkdir(parents=True, exist_ok=True)
-        write(folder / "structure.extxyz", STRUCTURES[name])
-        source = {"source": "pyscf", "structure": "structure.extxyz"}
-        for window in {"window": 2.0}, {"valence": 2, "conduction": 2}:
-            tables = {"excitons": {"spin_orbit": True, "spacing": 0.11, **window}, "absorption": {"enabled": False}}
-            settings = write_settings(folder / "gbse.toml", "fast", mean_field=source, **tables)
-            found = gbse("run", settings, "-o", folder, threads=1).output
-            gap, bands = found["direct_gap_ev"], f"{found['valence']} + {found['conduction']}"
-            print_row(name, bands, f"{gap:.2f}", f"{gap - found['exciton_ev'][0]:.2f}")
-
-
 def minutes(row: dict[str, Any]) -> float:
     return sum(row["cpu_s"].values()) / 60 * row["gflops"] / USUAL_RATE
 
@@ -196,4 +181,4 @@ def _draw(pairs: dict[str, dict[str, tuple[float, float]]]) -> None:
 
 
 if __name__ == "__main__":
-    {"run": run, "substrates": substrates, "trace": trace, "table": table}[sys.argv[1]](sys.argv[2:])
+    {"run": run, "substrates": substrates, "table": table}[sys.argv[1]](sys.argv[2:])

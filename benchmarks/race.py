@@ -86,10 +86,10 @@ RACES = {
 }
 
 
-def by_gpaw(race: Race, setting: Setting, folder: Path) -> float:
-    script, task = Path(__file__).with_name("race_gpaw.py"), "bse" if race.window else "g0w0"
+def by_gpaw(task: str, setting: Setting, folder: Path) -> float:
+    script = Path(__file__).with_name("race_gpaw.py")
     variables = {"PATH": f"{GPAW}:{os.environ['PATH']}", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    command = [GPAW / "python", script, task, json.dumps(setting | race.window)]
+    command = [GPAW / "python", script, task, json.dumps(setting)]
     subprocess.run(command, cwd=folder, env=os.environ | variables, check=True)
     return json.loads((folder / "result.json").read_text())["value_ev"]
 
@@ -131,7 +131,10 @@ def measure(name: str, code: str, setting: Setting, purpose: str = "scan") -> No
     with tempfile.TemporaryDirectory() as folder:
         race.atoms.write(Path(folder) / "structure.json")
         before = resource.getrusage(resource.RUSAGE_CHILDREN)
-        value_ev = {"GPAW": by_gpaw, "aiida-gbse": by_gbse}[code](race, setting, Path(folder))
+        if code == "GPAW":
+            value_ev = by_gpaw("bse" if race.window else "g0w0", setting | race.window, Path(folder))
+        else:
+            value_ev = by_gbse(race, setting, Path(folder))
         cpu_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
     run = {"value_ev": round(value_ev, 4), "cpu_s": round(cpu_s, 1), "gflops": round(rate)}
     print(key := key_of(name, code, setting, purpose), run, flush=True)

@@ -1,6 +1,6 @@
 """GPAW's side of race.py, which starts it with GPAW's own Python in a folder that holds structure.json.
 
-    python race_gpaw.py bse|g0w0 SETTINGS_AS_JSON
+    python race_gpaw.py bse|spinors|g0w0 SETTINGS_AS_JSON
 
 It writes result.json. The Coulomb interaction is truncated, and has the analytic correction at q = 0.
 """
@@ -16,6 +16,7 @@ from ase.units import Bohr, Hartree
 from gpaw import GPAW, PW, FermiDirac
 from gpaw.response.bse import BSE
 from gpaw.response.g0w0 import G0W0
+from gpaw.spinorbit import soc_eigenstates
 
 WAVE_CUTOFF_EV = 400
 # Å on each side. A taller box would cost more, and need a denser k grid.
@@ -59,6 +60,17 @@ def bse(kgrid: int, cutoff: float, valence: int, conduction: int) -> float:
     return bottom - top - np.loadtxt("levels.txt")[:, 1].min()
 
 
+def spinors(kgrid: int, cutoff: float, valence: int, conduction: int) -> float:
+    """The lowest level's binding energy with spin-orbit coupling, below the grid's least direct gap, in eV."""
+    calc, bands = ground_state(kgrid, cutoff)
+    filled = round(calc.get_number_of_electrons())
+    gap = np.diff(soc_eigenstates(calc, n2=min(bands, filled)).eigenvalues())[:, filled - 1].min()
+    window = {"valence_bands": 2 * valence, "conduction_bands": 2 * conduction, "add_soc": True}
+    solver = BSE("scf.gpw", ecut=cutoff, nbands=bands, txt="bse.txt", **window, **SHEET)
+    solver.get_polarizability(w_w=np.linspace(0, 10, 11), eta=0.1, write_eig="levels.txt")
+    return gap - np.loadtxt("levels.txt")[:, 1].min()
+
+
 def g0w0(kgrid: int, cutoff: float) -> float:
     """The correction to the gap at K in eV, extrapolated in the cutoff. Only those two states get a self-energy.
 
@@ -73,5 +85,5 @@ def g0w0(kgrid: int, cutoff: float) -> float:
 
 
 if __name__ == "__main__":
-    value_ev = {"bse": bse, "g0w0": g0w0}[sys.argv[1]](**json.loads(sys.argv[2]))
+    value_ev = {"bse": bse, "spinors": spinors, "g0w0": g0w0}[sys.argv[1]](**json.loads(sys.argv[2]))
     Path("result.json").write_text(json.dumps({"value_ev": float(value_ev)}))

@@ -6,13 +6,12 @@ the exchange. The singularity at q = 0 is thereby integrated at every frequency,
 """
 
 import numpy as np
-from scipy.linalg.lapack import cgesv
 
 from aiida_gbse.bands.bloch import DROPPED_ENERGY, solve_bands
 from aiida_gbse.engine.integrals.points.fit import PointFit, PointIntegrals
 from aiida_gbse.engine.quasiparticles.blocks import SymmetryBlocks
 from aiida_gbse.engine.quasiparticles.frequencies import Frequencies, response
-from aiida_gbse.engine.screening.dyson import Head
+from aiida_gbse.engine.screening.dyson import Head, screen
 from aiida_gbse.engine.screening.head_correction import head_corrections, thickness_of
 from aiida_gbse.isdf.symmetric_points import symmetrised
 from aiida_gbse.lattice.kgrid import KGrid
@@ -71,21 +70,6 @@ def _mapped(matrix_mn: np.ndarray, sums_nuu: np.ndarray) -> np.ndarray:
     return result_muu
 
 
-def _screen(coulomb_uu: np.ndarray, chi_juu: np.ndarray) -> None:
-    """Replace each χ by W − J, with W = (1 − Jχ)⁻¹ J."""
-    # The points' values differ by orders of magnitude, which the pivoting must not see.
-    scale_u = np.sqrt(abs(coulomb_uu.diagonal().real) + 1e-30)
-    scale_uu = np.outer(scale_u, scale_u).astype(np.float32)
-    j_uu = (coulomb_uu / scale_uu).astype(np.complex64)
-    for chi_uu in chi_juu:
-        chi_uu *= scale_uu
-        # LAPACK sees the transposes, and so solves W (1 − χJ) = J.
-        dielectric_uu = chi_uu @ -j_uu
-        dielectric_uu[np.diag_indices(len(j_uu))] += 1
-        np.subtract(cgesv(dielectric_uu.T, j_uu.T, overwrite_a=True)[2].T, j_uu, out=chi_uu)
-        chi_uu *= scale_uu
-
-
 def _coulomb(fit: PointFit, blocks: SymmetryBlocks) -> np.ndarray:
     """The blocks of J, averaged over the little group. Rows and blocks need exact symmetry, which J lacks in a chain,
     and where the fit's mesh has less of it than the grid."""
@@ -110,7 +94,7 @@ def dynamic_head(
     for coulomb_aa, chi_taa, own_ua in zip(
         blocks.split(coulomb_i), blocks.split(chi_ti), np.hsplit(t_ua, blocks.start_b[1:-1]), strict=True
     ):
-        _screen(coulomb_aa, w_jaa := _mapped(frequencies.to_frequencies, chi_taa))
+        screen(coulomb_aa, w_jaa := _mapped(frequencies.to_frequencies, chi_taa))
         alpha_jxx -= wing_jux.swapaxes(1, 2) @ own_ua @ (coulomb_aa + w_jaa) @ (own_ua.conj().T @ wing_jux)
     alpha_jxx = np.concatenate([np.zeros((1, 3, 3)), (alpha_jxx + alpha_jxx.swapaxes(1, 2)) / 2])
     n_Gd, delta_Gj = head_corrections(crystal, grid, alpha_jxx, thickness_of(integrals.mean_field, grid))
@@ -140,7 +124,7 @@ def interactions(
         *map(blocks.split, (coulomb_i, chi_ti, found_ti)), np.hsplit(sigma_Ga, blocks.start_b[1:-1]), strict=True
     )
     for coulomb_aa, chi_taa, found_taa, own_Ga in parts:
-        _screen(coulomb_aa, w_jaa := _mapped(frequencies.to_frequencies, chi_taa))
+        screen(coulomb_aa, w_jaa := _mapped(frequencies.to_frequencies, chi_taa))
         found_taa[1:] = _mapped(frequencies.to_times, w_jaa)
         for matrix_aa, delta_G in zip(found_taa, delta_Gt.T.astype(np.complex64), strict=True) if len(own_Ga) else ():
             matrix_aa += (own_Ga.conj().T * delta_G) @ own_Ga

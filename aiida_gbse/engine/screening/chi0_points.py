@@ -10,7 +10,7 @@ many q or the cell many bands, the block between the points comes from `imaginar
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -66,6 +66,8 @@ class PointPolarizability:
     scissor: float
     operations: Sequence[Operation]
     parallel: ParallelContext
+    # The last class's empty states and any sums in time, as the next batch may have more of its q.
+    _last: dict[tuple[float, ...], tuple[_States, imaginary_time.TransitionSums | None]] = field(default_factory=dict)
 
     @cached_property
     def _points(self) -> SymmetricPoints:
@@ -118,25 +120,30 @@ class PointPolarizability:
             classes.setdefault(class_of(fit.q_d, self.grid), []).append(fit)
         found: dict[PointFit, np.ndarray] = {}
         alone = []
-        for members in classes.values():
+        for key, members in classes.items():
             summed = sum(len(self._wedge(fit.q_d)[0]) for fit in members)
             shift_d = members[0].q_d - np.floor(members[0].q_d * self.grid.shape + 1e-9) / self.grid.shape
             shift_d[abs(shift_d) < 1e-9] = 0
             rows = imaginary_time.count_rows(self._points, self.grid, shift_d)
             in_time = self._has_room(rows) and imaginary_time.pays(self.integrals, rows, self.grid, summed)
-            if in_time or (self._has_room() and summed > len(self.grid)):
-                found |= zip(members, self._of_class(members, shift_d, in_time), strict=True)
+            if key not in self._last and (in_time or (self._has_room() and summed > len(self.grid))):
+                self._last.clear()
+                self._last[key] = self._of_class(shift_d, in_time)
+            if key in self._last:
+                found |= zip(members, self._summed(members, self._valence, *self._last[key]), strict=True)
             else:
                 alone += members
         if alone:
             valence = self._valence if self._has_room() and len(alone) > 1 else None
             found |= zip(alone, self._summed(alone, valence, None, None), strict=True)
+        if self.integrals.mean_field.occupation == 1:  # The other spin needs the room.
+            self._last.clear()
         return [found[fit] for fit in fits]
 
-    def _of_class(self, fits: list[PointFit], shift_d: np.ndarray, in_time: bool) -> list[np.ndarray]:
+    def _of_class(self, shift_d: np.ndarray, in_time: bool) -> tuple[_States, imaginary_time.TransitionSums | None]:
         valence, conduction = self._valence, self._on_grid(shift_d, self._empty)
         if not in_time:
-            return self._summed(fits, valence, conduction, None)
+            return conduction, None
         energies = valence.bands.energy_kn, conduction.bands.energy_kn
         sums = imaginary_time.TransitionSums.compute(
             self._points,
@@ -147,7 +154,7 @@ class PointPolarizability:
             self.scissor,
             self.parallel,
         )
-        return self._summed(fits, valence, conduction, sums)
+        return conduction, sums
 
     def _wedge(self, q_d: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[Action]]:
         """Return the irreducible k under q's little group, by number; their multiplicities; and the group."""

@@ -22,8 +22,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import cgesv
 
 from aiida_gbse.engine.integrals.interface import Fit
+from aiida_gbse.engine.integrals.points.fit import PointFit
 from aiida_gbse.lattice.cell import Cell
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.units import BOHR_ANGSTROM
@@ -51,6 +53,21 @@ class ScreenedInteraction(NamedTuple):
     corrected_PQ: np.ndarray
 
 
+def screen(coulomb_uu: np.ndarray, chi_juu: np.ndarray) -> None:
+    """Replace each χ between ISDF points by W − J, with W = (1 − Jχ)⁻¹ J. Both are in single precision."""
+    # The points' values differ by orders of magnitude, which the pivoting must not see.
+    scale_u = np.sqrt(abs(coulomb_uu.diagonal().real) + 1e-30)
+    scale_uu = np.outer(scale_u, scale_u).astype(np.float32)
+    j_uu = (coulomb_uu / scale_uu).astype(np.complex64)
+    for chi_uu in chi_juu:
+        chi_uu *= scale_uu
+        # LAPACK sees the transposes, and so solves W (1 − χJ) = J.
+        dielectric_uu = chi_uu @ -j_uu
+        dielectric_uu[np.diag_indices(len(j_uu))] += 1
+        np.subtract(cgesv(dielectric_uu.T, j_uu.T, overwrite_a=True)[2].T, j_uu, out=chi_uu)
+        chi_uu *= scale_uu
+
+
 def screened_interaction(fit: Fit, chi_PQ: np.ndarray | None, head: Head | None) -> ScreenedInteraction:
     """Return W = (1 − Jχ)⁻¹ J at the q of `fit`, and W + Σ_Q δ(Q) σ_Q† σ_Q.
 
@@ -62,7 +79,11 @@ def screened_interaction(fit: Fit, chi_PQ: np.ndarray | None, head: Head | None)
         chi_PQ = chi_PQ[: fit.size, : fit.size]
         if not (2 * fit.q_d % 1).any():  # Time reversal makes both real.
             w_PQ, chi_PQ = w_PQ.real.copy(), chi_PQ.real.copy()
-        w_PQ = np.linalg.solve(np.eye(len(chi_PQ)) - w_PQ @ chi_PQ, w_PQ)
+        if isinstance(fit, PointFit) and np.iscomplexobj(chi_PQ):
+            screen(w_PQ, induced_jPQ := chi_PQ[None].astype(np.complex64))
+            w_PQ = w_PQ + induced_jPQ[0]
+        else:
+            w_PQ = np.linalg.solve(np.eye(len(chi_PQ)) - w_PQ @ chi_PQ, w_PQ)
     if head is not None:
         waves_Gx, delta_G = head.at(fit.q_d)
         if len(delta_G):

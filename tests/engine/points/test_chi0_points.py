@@ -12,6 +12,7 @@ from aiida_gbse.engine.integrals.interface import load_integrals
 from aiida_gbse.engine.integrals.points.fit import PointFit
 from aiida_gbse.engine.screening import imaginary_time
 from aiida_gbse.engine.screening.chi0_points import PointPolarizability
+from aiida_gbse.engine.screening.dyson import screened_interaction
 from aiida_gbse.engine.screening.grids import ScreeningGrids
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.runtime.parallel import ParallelContext
@@ -49,6 +50,30 @@ def test_chi_is_the_plain_sum_over_all_transitions(bulk_pipeline, monkeypatch, i
         np.testing.assert_allclose(
             chi[: fit.size, : fit.size], expected, atol=(2e-4 if in_time else 1e-5) * abs(expected).max()
         )
+
+
+def test_a_class_is_summed_in_time_once_for_all_its_batches(bulk_pipeline, monkeypatch):
+    integrals = load_integrals(bulk_pipeline(**by_points(tables([3, 3, 1], [2, 2, 2], 3, 4), "medium")).integrals)
+    compute, calls = imaginary_time.TransitionSums.compute, []
+    monkeypatch.setattr(imaginary_time, "pays", lambda *_: True)
+    monkeypatch.setattr(imaginary_time.TransitionSums, "compute", lambda *given: calls.append(1) or compute(*given))
+    grid = KGrid((3, 3, 3))
+    sums = PointPolarizability(integrals, grid, 0.0, integrals.points.operations, ParallelContext(1, 4e9))
+    for q_d in [1 / 6, 0, 0], [1 / 2, 1 / 3, 0], [1 / 3, 0, 0]:
+        expected = plain_chi(integrals, fit := PointFit(integrals, np.array(q_d)), grid, 0.0)
+        np.testing.assert_allclose(sums.at([fit])[0], expected, atol=2e-4 * abs(expected).max())
+    assert len(calls) == 2
+
+
+def test_dysons_equation_in_single_precision_is_that_in_double(bulk_pipeline):
+    integrals = load_integrals(bulk_pipeline(**by_points(tables([3, 3, 1], [2, 2, 2], 3, 4), "medium")).integrals)
+    fit = PointFit(integrals, np.array([0.02, 0.01, 0]))
+    coulomb, chi, charges = fit.coulomb(), plain_chi(integrals, fit, KGrid((2, 2, 2)), 0.0), fit.unit_charges()
+    found, plain = (
+        charges.conj().T @ w @ charges
+        for w in (screened_interaction(fit, chi, None)[0], np.linalg.solve(np.eye(fit.size) - coulomb @ chi, coulomb))
+    )
+    np.testing.assert_allclose(found, plain, rtol=1e-4)
 
 
 def test_operations_that_are_no_group_are_not_used(bulk_pipeline):
