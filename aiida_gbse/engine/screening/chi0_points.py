@@ -214,7 +214,7 @@ class PointPolarizability:
             return chi
         square_uu, cross_uu = np.zeros((2, size * with_points, size * with_points))
         pairs = mean_field.occupied * (mean_field.basis.size - mean_field.occupied)
-        for some in chunked(np.arange(len(number_k)), min(64, 2e6 / (size * mean_field.basis.size))):
+        for some in chunked(np.arange(len(number_k)), min(64, 8e6 / (size * mean_field.basis.size))):
             k_kd = grid.k_kd[number_k[some]]
             left = valence[number_k[some]] if valence else self._states(k_kd, self._filled)
             if conduction:
