@@ -15,7 +15,7 @@ from campaign import STRUCTURES
 from measure import add_rows, gbse, write_settings
 from race import by_gpaw
 
-NARROW, COARSE, GPAW_CUTOFF_EV = {"valence": 2, "conduction": 2}, 9, 30
+NARROW, COARSE, GPAW_CUTOFFS_EV = {"valence": 2, "conduction": 2}, 9, {"cutoff": 30, "wave_cutoff": 300}
 OURS = {
     "pbe": {"spacing": 0.11, "window": 2.0},
     "narrow": {"spacing": 0.11, **NARROW},
@@ -25,7 +25,7 @@ OURS = {
 
 def binding_ev(step: str, folder: Path) -> float:
     if step == "gpaw":
-        return by_gpaw("spinors", {"kgrid": COARSE, "cutoff": GPAW_CUTOFF_EV, **NARROW}, folder)
+        return by_gpaw("spinors", {"kgrid": COARSE, **GPAW_CUTOFFS_EV, **NARROW}, folder)
     tables = {"excitons": {"spin_orbit": True, **OURS[step]}, "absorption": {"enabled": False}}
     source = {"source": "pyscf", "structure": "structure.json"}
     settings = write_settings(folder / "gbse.toml", "fast", mean_field=source, **tables)

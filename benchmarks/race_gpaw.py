@@ -25,15 +25,16 @@ VACUUM = 5.0
 SHEET = {"truncation": "2D", "q0_correction": True, "integrate_gamma": "reciprocal2D"}
 
 
-def ground_state(kgrid: int, cutoff: float) -> tuple[GPAW, int]:
+def ground_state(kgrid: int, cutoff: float, wave_cutoff: float = WAVE_CUTOFF_EV) -> tuple[GPAW, int]:
     """PBE, with as many bands as there are plane waves below the screening's cutoff."""
     atoms = read("structure.json")
     atoms.center(vacuum=VACUUM, axis=2)
     atoms.calc = calc = GPAW(
-        mode=PW(WAVE_CUTOFF_EV),
+        mode=PW(wave_cutoff),
         xc="PBE",
         kpts={"size": (kgrid, kgrid, 1), "gamma": True},
         occupations=FermiDirac(0.001),
+        symmetry={"tolerance": 1e-5},
         txt="scf.txt",
     )
     atoms.get_potential_energy()
@@ -60,11 +61,11 @@ def bse(kgrid: int, cutoff: float, valence: int, conduction: int) -> float:
     return bottom - top - np.loadtxt("levels.txt")[:, 1].min()
 
 
-def spinors(kgrid: int, cutoff: float, valence: int, conduction: int) -> float:
+def spinors(kgrid: int, cutoff: float, wave_cutoff: float, valence: int, conduction: int) -> float:
     """The lowest level's binding energy with spin-orbit coupling, below the grid's least direct gap, in eV."""
-    calc, bands = ground_state(kgrid, cutoff)
+    calc, bands = ground_state(kgrid, cutoff, wave_cutoff)
     filled = round(calc.get_number_of_electrons())
-    gap = np.diff(soc_eigenstates(calc, n2=min(bands, filled)).eigenvalues())[:, filled - 1].min()
+    gap = np.diff(soc_eigenstates(calc, n2=min(bands, filled + 2 * conduction - 1)).eigenvalues())[:, filled - 1].min()
     window = {"valence_bands": 2 * valence, "conduction_bands": 2 * conduction, "add_soc": True}
     solver = BSE("scf.gpw", ecut=cutoff, nbands=bands, txt="bse.txt", **window, **SHEET)
     solver.get_polarizability(w_w=np.linspace(0, 10, 11), eta=0.1, write_eig="levels.txt")
