@@ -141,8 +141,9 @@ def corrected(code):
     """The label of a group with each kind of correction to the gap."""
     before = {"mean_field_direct_gap_ev": 4.7, "mean_field_indirect_gap_ev": 4.6}
     edges = {"valence_edge_ev": -7.4, "conduction_edge_ev": -0.6, "band_edge_error_ev": 0.2}
+    errors = {"expected_error_ev": 0.4, "expected_gap_error_ev": 0.3, "expected_binding_error_ev": 0.1}
     chains = [
-        run("computed", gap=7.2, indirect_gap_ev=6.8, quasiparticle_method="g0w0", **before, **edges),
+        run("computed", gap=7.2, indirect_gap_ev=6.8, quasiparticle_method="g0w0", **before, **edges, **errors),
         run("dark", gap=7.4, quasiparticle_method="evgw0", optical_gap_ev=None, **before),
         run("shifted", gap=7.0, scissor_ev=3.0),
         run("bare", gap=4.5),
@@ -168,6 +169,11 @@ def corrected(code):
 def test_results_are_found_and_sorted_by_their_gaps(corrected, flags, labels):
     found = json.loads(command("list", "--group", corrected, "--json", *flags.split()).stdout)["results"]
     assert [result["label"] for result in found] == labels.split()
+
+
+def test_a_single_runs_expected_error_is_listed(corrected):
+    found = json.loads(command("list", "--group", corrected, "--json").stdout)["results"]
+    assert {one["label"]: one["expected_error_ev"] for one in found if one["expected_error_ev"]} == {"computed": 0.4}
 
 
 def test_lists_and_a_studys_table_have_the_gaps_before_and_after_the_correction(corrected, capsys):
