@@ -1,11 +1,12 @@
 """One study of the 41 sheets and bulk crystals of ../shared/benchmark, at `balanced` with G0W0 and spin-orbit coupling.
 
     python benchmarks/campaign.py run|substrates [NAME ...]
-    python benchmarks/campaign.py table
+    python benchmarks/campaign.py strain|table
 
 `run` takes the materials that have no row in campaign.json, or those named, two at a time and each on one thread. It
 adds each row as it comes, so the study can be stopped, and go on on another machine. Its profile is in
 build/benchmarks/campaign. `substrates` does the same for five sheets on a substrate; a later `run` reuses its stages.
+`strain` gives MoS2's PBE gap at C2DB's lattice constant and at the measured one.
 `table` prints the rows beside the published values, and draws docs/images/campaign.png.
 """
 
@@ -24,7 +25,7 @@ import numpy as np
 import psutil
 from ase import Atoms
 from ase.io import write
-from bands_runs import BUILD, c2db_sheets
+from bands_runs import BUILD, bands, c2db_sheets
 from matplotlib.figure import Figure
 from measure import BIN, SHARED, add_rows, print_header, print_row, product_rate, read_rows, write_settings
 from quasiparticles import crystals
@@ -43,6 +44,8 @@ KEPT = (
 # Each sheet's measured optical gap in eV, with its substrate. Graphite screens nearly as a metal does.
 MEASURED = {"MoS2": 1.89, "MoSe2": 1.58, "WS2": 2.02, "WSe2": 1.65, "hBN": 6.1}
 SUBSTRATES = dict.fromkeys(MEASURED, "SiO2") | {"hBN": 100.0}
+# The lattice constant of bulk MoS2.
+MOS2_ANGSTROM = 3.16
 SUPPORTED = "-supported"
 # Costs are quoted for cores of this many GFlop/s.
 USUAL_RATE = 50
@@ -120,6 +123,14 @@ def _collect(label: str, usage: dict[str, dict[str, Any]], rate: float) -> None:
     add_rows(ROWS, found)
 
 
+def strain(_: list[str]) -> None:
+    for length in STRUCTURES["MoS2"].cell.lengths()[0], MOS2_ANGSTROM:
+        atoms = STRUCTURES["MoS2"].copy()
+        scale = [length / atoms.cell.lengths()[0]] * 2 + [1]
+        atoms.cell, atoms.positions = atoms.cell * scale, atoms.positions * scale
+        print(f"{length:.3f} Å: {bands(f'MoS2-{length:.3f}', atoms, 'fast', screened=False)['direct_gap_ev']:.3f} eV")
+
+
 def minutes(row: dict[str, Any]) -> float:
     return sum(row["cpu_s"].values()) / 60 * row["gflops"] / USUAL_RATE
 
@@ -181,4 +192,4 @@ def _draw(pairs: dict[str, dict[str, tuple[float, float]]]) -> None:
 
 
 if __name__ == "__main__":
-    {"run": run, "substrates": substrates, "table": table}[sys.argv[1]](sys.argv[2:])
+    {"run": run, "substrates": substrates, "strain": strain, "table": table}[sys.argv[1]](sys.argv[2:])
