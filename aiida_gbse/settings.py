@@ -285,8 +285,8 @@ class ExcitonSettings(_Model):
     )
     states: Count = Field(
         20,
-        description="How many singlets, and how many triplets. The default, on the protocol's own k grid, is doubled "
-        "up to three times while all are dark.",
+        description="How many singlets, and how many triplets. With spin–orbit coupling on the protocol's own k "
+        "grid, the default is doubled up to three times while all are dark.",
     )
     triplets: bool = Field(True, description="Whether to solve for triplets too.")
     tamm_dancoff: bool = Field(
@@ -779,7 +779,7 @@ class Settings(_Model):
         return SolveInput(
             patch="always" if excitons.patch else "auto" if is_free else "never",
             states=self.excitons.states,
-            until_bright=excitons.states == SolveInput().states and not has_own_grid,
+            until_bright=excitons.spin_orbit and excitons.states == SolveInput().states and not has_own_grid,
             triplets=self.excitons.triplets,
             absorption=self.absorption,
             dispersion_states=(self.dispersion or DispersionSettings()).states,

@@ -156,8 +156,9 @@ def test_the_machines_are_doubled_where_a_scheduler_knows_only_slots(jobs):
 
 
 def test_limits_follow_the_size_of_the_run_and_only_a_queue_gets_any(chain, code, queue_code):
-    def limits(code, side, **options):
-        overrides = {"excitons": {"kgrid": [side, side], "valence": 2, "conduction": 1}}
+    def limits(code, side, symmetry=False, **options):
+        excitons = {"kgrid": [side, side], "valence": 2, "conduction": 1}
+        overrides = {"excitons": excitons, "numerics": {"symmetry": symmetry}}
         builder = BseWorkChain.get_builder_from_protocol(
             code, None, "fast", overrides, TWO_RANKS | options, mean_field=chain.outputs.mean_field
         )
@@ -166,6 +167,7 @@ def test_limits_follow_the_size_of_the_run_and_only_a_queue_gets_any(chain, code
     small, large = limits(queue_code, 6), limits(queue_code, 120)
     # The stored matrix has single precision, and half of a row and a column for each transition.
     assert small["solve"][MEMORY] < 2 * (2 * 120**2) ** 2 / 1024 / 0.7 < large["solve"][MEMORY] <= 8 * GB
+    assert limits(queue_code, 120, symmetry=True)["solve"][MEMORY] < large["solve"][MEMORY]
     assert small["solve"][WALLTIME] < large["solve"][WALLTIME]
     assert small["integrals"] == large["integrals"]
     assert limits(code, 6) == limits(queue_code, 6, **{MEMORY: GB, WALLTIME: 60}) == {}

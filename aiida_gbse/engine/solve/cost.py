@@ -16,12 +16,13 @@ _PATCH_POINTS = 1800
 def cost(s: Sizes, inputs: Mapping[str, Any], parallel: ParallelContext) -> Cost:
     settings = inputs["solve"]
     is_real, absorbs = s.first_momentum_is_zero and s.is_real, s.first_momentum_is_zero and settings.absorption.enabled
-    first = _of_momentum(s, parallel, settings, settings.states, is_real, absorbs)
+    is_symmetric = is_real and s.spins == 1 and inputs["screening"].singularity == "integrated"
+    first = _of_momentum(s, parallel, settings, settings.states, is_real, absorbs, is_symmetric)
     if settings.patch != "never" and s.dimension == 3 and s.spins == 1:
         return _with_patch(first, s, settings)
     if s.momenta == 1:
         return first
-    other = _of_momentum(s, parallel, settings, settings.dispersion_states, real=False, absorbs=False)
+    other = _of_momentum(s, parallel, settings, settings.dispersion_states, real=False, absorbs=False, symmetric=False)
     operations = first.operations + (s.momenta - 1) * other.operations
     slowed = first.operations / first.speed + (s.momenta - 1) * other.operations / other.speed
     return Cost(max(first.memory, other.memory), operations, operations / slowed)
@@ -38,12 +39,12 @@ def _with_patch(of_grid: Cost, s: Sizes, settings: SolveInput) -> Cost:
 
 
 def _of_momentum(
-    s: Sizes, parallel: ParallelContext, settings: SolveInput, states: int, real: bool, absorbs: bool
+    s: Sizes, parallel: ParallelContext, settings: SolveInput, states: int, real: bool, absorbs: bool, symmetric: bool
 ) -> Cost:
     states, terms = min(states, s.transitions), len(s.points)
     # The crystal's group is known here only up to what leaves k as it is, so this errs on the safe side.
     wedge, blocks = min(1, 2 * s.irreducible_q_points / s.k_points), 1 / s.operations + 4 * s.operations / s.k_points
-    by_irreps = real and s.spins == 1 and solve.uses_symmetry(s.transitions) and blocks < solve.MOST_SHARE
+    by_irreps = symmetric and solve.uses_symmetry(s.transitions) and blocks < solve.MOST_SHARE
     filled = blocks if by_irreps else 1 / s.sectors
     problem = s.transitions, s.k_points, s.points, states, parallel, real, filled
     (stored, unstored), triplets = solve.memory_needed(*problem), settings.triplets and s.spins * s.components == 1

@@ -141,6 +141,7 @@ def test_more_states_are_sought_while_all_are_dark(sheet_pipeline, tmp_path, mon
     np.testing.assert_allclose(grown.singlet_ev, run.result.singlet_ev[: len(grown.singlet_ev)], atol=1e-4)
 
 
-def test_only_the_default_states_on_the_protocols_grid_grow():
-    given = {}, {"states": 21}, {"kgrid": [6, 6]}, {"spacing": 0.2}
-    assert [Settings(excitons=one).solve_input().until_bright for one in given] == [True, False, False, False]
+def test_only_the_default_spinor_states_on_the_protocols_grid_grow():
+    given = {}, {"states": 21}, {"kgrid": [6, 6]}, {"spacing": 0.2}, {"spin_orbit": False}
+    grows = [Settings(excitons={"spin_orbit": True} | one).solve_input().until_bright for one in given]
+    assert grows == [True, False, False, False, False]
