@@ -87,7 +87,7 @@ class WindowSymmetry:
         """The size of the blocks, of the bases and of the other stars' rows, over that of half the whole matrix."""
         share_n = np.array([len(self.star(n)) for n in range(len(self.irreducible_n))]) / len(self.grid)
         whole_n = share_n[self.is_whole_n]
-        blocks = sum(_weight(rho_gpq) ** -2 * len(rho_gpq[0]) ** 2 for rho_gpq in self.irreps) / len(self.image_gn) ** 2
+        blocks = (np.divide(self.partners, self.weights) ** 2).sum() / len(self.image_gn) ** 2
         return float(whole_n.sum() ** 2 * blocks + 2 * whole_n @ whole_n + 1 - whole_n.sum() ** 2)
 
     def adapted(self, n: int) -> AdaptedStar:
@@ -124,8 +124,9 @@ class WindowSymmetry:
     @property
     def weights(self) -> list[float]:
         """1/m of each irrep."""
-        return [_weight(rho_gpq) for rho_gpq in self.irreps]
+        return [1 / round(np.mean(np.trace(rho_gpq, axis1=1, axis2=2) ** 2)) for rho_gpq in self.irreps]
 
-
-def _weight(rho_gpq: np.ndarray) -> float:
-    return 1 / round(np.mean(np.trace(rho_gpq, axis1=1, axis2=2) ** 2))
+    @property
+    def partners(self) -> list[int]:
+        """d of each irrep."""
+        return [len(rho_gpq[0]) for rho_gpq in self.irreps]

@@ -21,7 +21,7 @@ class SymmetricTerm:
 
     def __init__(self, term: FactoredTerm, symmetry: WindowSymmetry, parallel: ParallelContext) -> None:
         self._parallel, self._rows, self._weights = parallel, TermRows(term), symmetry.weights
-        self._partners = [len(rho_gpq[0]) for rho_gpq in symmetry.irreps]
+        self._partners = symmetry.partners
         cut = [symmetry.star(n) for n in np.flatnonzero(~symmetry.is_whole_n).tolist()]
         self._cut = StoredTerm(term, parallel, np.intersect1d(np.concatenate(cut), term.grid.half)) if cut else None
         self._stars = parallel.map(symmetry.adapted, np.flatnonzero(symmetry.is_whole_n).tolist())
