@@ -34,7 +34,7 @@ def usable_operations(
     broken_by_electrons = mean_field.description.get("symmetry") == "broken"
     for operation in [] if broken_by_electrons else distinct_on_k(space_group(mean_field.basis))[1:]:
         moved = abs(near_gap(k_kd @ operation.on_k_dd) - energy_kn).max()
-        broken = [grid for grid in grids if grid.image(operation.on_k_dd) is None]
+        broken = [grid for grid in grids if not grid.is_kept_by(operation.on_k_dd)]
         if broken:
             warnings.append(f"The {broken[0]} grid has less symmetry than the crystal, so degenerate levels may split.")
         elif moved > tolerance:

@@ -14,7 +14,7 @@ import numpy as np
 from aiida_gbse.bands.bloch import Bands
 from aiida_gbse.gaussians.basis import Basis
 from aiida_gbse.gaussians.fourier import harmonics_of_degree
-from aiida_gbse.lattice.cell import bloch_phases, lattice_points
+from aiida_gbse.lattice.cell import bloch_phases, fractional, lattice_points
 from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.runtime.parallel import ParallelContext, chunked
 
@@ -108,7 +108,7 @@ class OrbitalValues:
         crystal = basis.crystal
         # Moving each point into one cell bounds the number of images; ψ(r + R) = e^{ik·R} ψ(r) moves it back.
         middle_x = crystal.positions_ax.mean(axis=0)
-        self._moved_id = np.rint((points_ix - middle_x) @ crystal.reciprocal_dx.T / (2 * np.pi))
+        self._moved_id = np.rint(fractional(crystal, points_ix - middle_x))
         points_ix = points_ix - self._moved_id @ crystal.lattice_dx
         values, orbitals = [np.empty((0, len(points_ix)))], [np.empty(0, int)]
         cells = [np.empty((0, crystal.dimension), int)]

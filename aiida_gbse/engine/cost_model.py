@@ -63,6 +63,7 @@ class Sizes:
     spins: int = 1  # 2 for a magnet. The bands are those of the spin with more.
     components: int = 1  # 2 for spinors. The window then counts those.
     dimension: int = 2
+    has_irreps: bool = True  # Whether the cell and the screening allow the solver its irreps' blocks.
     by_points: PointSizes | None = None
     self_energy: "Sizes | None" = None  # The same with the fit and the k grid of G0W0.
 

@@ -20,9 +20,9 @@ from aiida_gbse.bands.bloch import Bands
 from aiida_gbse.bands.real_space import OrbitalValues
 from aiida_gbse.gaussians.basis import Basis
 from aiida_gbse.isdf.points import MOST_POINTS, IsdfPoints, candidate_points, sampled_states
-from aiida_gbse.lattice.cell import Cell
+from aiida_gbse.lattice.cell import Cell, less_whole_cells
 from aiida_gbse.symmetry.space_group import Operation
-from aiida_gbse.symmetry.symmetrize_cell import fractional, nearest_images
+from aiida_gbse.symmetry.symmetrize_cell import nearest_images
 
 States = list[np.ndarray]
 """The left and the right weighted states at some points, each as [k, point, n]."""
@@ -143,16 +143,11 @@ def _best(schur_pp: np.ndarray, spread_pp: np.ndarray, size_o: list[int], wanted
     return np.concatenate(taken)
 
 
-def _shortest(crystal: Cell, apart_x: np.ndarray) -> np.ndarray:
-    """Return vectors [..., x] less a lattice vector: their shortest images, if those are short."""
-    return apart_x - np.rint(fractional(crystal, apart_x)) @ crystal.lattice_dx
-
-
 def _unseen(crystal: Cell, orbits: list[np.ndarray], points_ux: np.ndarray) -> list[np.ndarray]:
     """Return the orbits that repeat neither a point nor each other. A site of high symmetry is drawn many times."""
     kept = []
     for orbit_px in orbits:
-        if (np.linalg.norm(_shortest(crystal, points_ux - orbit_px[0]), axis=1) > _SAME).all():
+        if (np.linalg.norm(less_whole_cells(crystal, points_ux - orbit_px[0]), axis=1) > _SAME).all():
             kept.append(orbit_px)
             points_ux = np.vstack([points_ux, orbit_px])
     return kept
@@ -170,13 +165,13 @@ def _orbits(
         radius = 1.6 * generator.random() * min(2.0, float(np.linalg.norm(nearest_images(crystal, point_x[None])[2])))
         # The mean of the near images lies nearer to the element that gives them, and soon on it.
         for _ in range(40):
-            apart_gx = _shortest(crystal, rotation_gxx @ point_x + translation_gx - point_x)
+            apart_gx = less_whole_cells(crystal, rotation_gxx @ point_x + translation_gx - point_x)
             step_x = apart_gx[np.linalg.norm(apart_gx, axis=1) < max(radius, _APART)].mean(axis=0)
             point_x = point_x + step_x
             if np.linalg.norm(step_x) < 1e-9:
                 break
         images_gx = rotation_gxx @ point_x + translation_gx
-        distance_gg = np.linalg.norm(_shortest(crystal, images_gx[:, None] - images_gx), axis=2)
+        distance_gg = np.linalg.norm(less_whole_cells(crystal, images_gx[:, None] - images_gx), axis=2)
         if ((distance_gg > _SAME / 4) & (distance_gg < _APART)).any():
             continue
         images_px = images_gx[np.unique((distance_gg < _SAME).argmax(axis=1))]

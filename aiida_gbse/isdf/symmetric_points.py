@@ -16,9 +16,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.spatial import cKDTree
 
-from aiida_gbse.lattice.cell import Cell, bloch_phases
+from aiida_gbse.lattice.cell import Cell, bloch_phases, fractional
 from aiida_gbse.symmetry.space_group import Operation
-from aiida_gbse.symmetry.symmetrize_cell import fractional
 
 
 class Action(NamedTuple):

@@ -75,6 +75,19 @@ def cell_volume(lattice_dx: np.ndarray) -> float:
     return float(np.sqrt(np.linalg.det(lattice_dx @ lattice_dx.T)))
 
 
+def fractional(crystal: Cell, vectors_x: np.ndarray) -> np.ndarray:
+    """The coordinates [..., d] of Cartesian vectors along the lattice.
+
+    What is across a sheet or a chain is left out.
+    """
+    return vectors_x @ crystal.reciprocal_dx.T / (2 * np.pi)
+
+
+def less_whole_cells(crystal: Cell, vectors_x: np.ndarray) -> np.ndarray:
+    """Vectors [..., x] less a lattice vector: their shortest images, if those are short."""
+    return vectors_x - np.rint(fractional(crystal, vectors_x)) @ crystal.lattice_dx
+
+
 def lattice_points(lattice_dx: np.ndarray, radius: float, centre_x: np.ndarray | None = None) -> np.ndarray:
     """The integer vectors n[R, d] with |n · lattice − centre| ≤ radius, nearest first.
 

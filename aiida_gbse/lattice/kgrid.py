@@ -120,11 +120,15 @@ class KGrid:
         """An array on `half`, extended by A(−k) = A(k)* to the whole grid, or to the points numbered k."""
         return self._half_grid.unfold(on_half, k)
 
+    def is_kept_by(self, on_k_dd: np.ndarray) -> bool:
+        """Whether k · on_k_dd is on the grid for each of its points."""
+        return not np.any(on_k_dd * np.array(self.shape) % np.array(self.shape)[:, None])
+
     def image(self, on_k_dd: np.ndarray) -> np.ndarray | None:
         """For each point [k], the number of k · on_k_dd. None if the rotation takes some points off the grid."""
-        on_integers = on_k_dd * np.array(self.shape) / np.array(self.shape)[:, None]
-        if not np.allclose(on_integers, np.rint(on_integers)):
+        if not self.is_kept_by(on_k_dd):
             return None
+        on_integers = on_k_dd * np.array(self.shape) / np.array(self.shape)[:, None]
         return self.index(self.integers_kd @ np.rint(on_integers).astype(int))
 
 

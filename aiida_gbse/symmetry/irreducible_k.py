@@ -69,6 +69,6 @@ def irreducible_wedge(grid: KGrid, operations: Sequence[Operation]) -> tuple[np.
     Operations that take points off the grid are left out. A weighted sum over the wedge equals the mean over the grid
     once it is averaged over the other operations and time reversal.
     """
-    stars = Stars.of(grid, [operation for operation in operations if grid.image(operation.on_k_dd) is not None])
+    stars = Stars.of(grid, [operation for operation in operations if grid.is_kept_by(operation.on_k_dd)])
     k_kd = grid.k_kd[stars.irreducible]
     return k_kd - np.rint(k_kd), np.array([stars.weight(n) for n in range(len(k_kd))]) / len(grid)

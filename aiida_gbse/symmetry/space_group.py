@@ -13,7 +13,7 @@ import numpy as np
 import spglib
 
 from aiida_gbse.gaussians.basis import Basis
-from aiida_gbse.lattice.cell import Cell
+from aiida_gbse.lattice.cell import Cell, less_whole_cells
 from aiida_gbse.symmetry.rod_group import rod_group
 
 _TOLERANCE = 1e-4
@@ -52,9 +52,8 @@ def generated_group(crystal: Cell, operations: list[Operation]) -> list[Operatio
     def is_same(first: Operation, second: Operation) -> bool:
         if abs(first.rotation_xx - second.rotation_xx).max() > 1e-3:
             return False
-        apart_x = first.translation_x - second.translation_x
-        cell_d = np.rint(crystal.reciprocal_dx @ apart_x / (2 * np.pi))
-        return bool(np.linalg.norm(apart_x - cell_d @ crystal.lattice_dx) < 100 * _TOLERANCE)
+        apart_x = less_whole_cells(crystal, first.translation_x - second.translation_x)
+        return bool(np.linalg.norm(apart_x) < 100 * _TOLERANCE)
 
     group = list(operations)
     for member in group:

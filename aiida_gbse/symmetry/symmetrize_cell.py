@@ -9,19 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from aiida_gbse.gaussians.basis import Basis
-from aiida_gbse.lattice.cell import Cell
+from aiida_gbse.lattice.cell import Cell, fractional, less_whole_cells
 from aiida_gbse.symmetry.space_group import Operation, space_group, standard_lattice
 
 # A cell counts as skewed where the product of its edges is this many times that of the standard cell's.
 _SKEWED = 1.3
-
-
-def fractional(crystal: Cell, vectors_x: np.ndarray) -> np.ndarray:
-    """The coordinates [..., d] of Cartesian vectors along the lattice.
-
-    What is across a sheet or a chain is left out.
-    """
-    return vectors_x @ crystal.reciprocal_dx.T / (2 * np.pi)
 
 
 def nearest_images(crystal: Cell, points_ix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -87,7 +79,7 @@ def in_simplest_cell(crystal: Cell) -> Cell:
     if crystal.volume < 1.5 * new.volume and given_edges < _SKEWED * new_edges:
         return crystal
     apart_abx = new.positions_ax[:, None] - new.positions_ax
-    is_image_ab = np.linalg.norm(apart_abx - np.rint(fractional(new, apart_abx)) @ lattice_dx, axis=2) < 1e-2
+    is_image_ab = np.linalg.norm(less_whole_cells(new, apart_abx), axis=2) < 1e-2
     kept_a = np.unique(is_image_ab.argmax(axis=1))
     positions_ax = new.positions_ax[kept_a] - np.rint(fractional(new, apart_abx[kept_a, 0])) @ lattice_dx
     moments = tuple(crystal.moments[a] for a in kept_a if a < len(crystal.moments))

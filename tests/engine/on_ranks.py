@@ -15,7 +15,7 @@ from aiida_gbse.engine.screening import imaginary_time
 from aiida_gbse.engine.screening import stage as screening
 from aiida_gbse.engine.solve import stage as solve
 from aiida_gbse.runtime.parallel import ParallelContext
-from aiida_gbse.settings import QuasiparticleInput, Sampling
+from aiida_gbse.settings import QuasiparticleInput, Sampling, SolveInput
 
 folder, found = Path(sys.argv[1]), {}
 screening.coarse_mesh = always_interpolate
@@ -47,6 +47,10 @@ for singularity, kgrid, route in routes:
         [getattr(e, f"{name}_ev").ravel() for e in energies for name in run.result.channels]
     )
     found[f"{route} absorbance"] = run.result.spectrum["absorbance"]
+if "irreps" in sys.argv[2:]:
+    solve.bright_among = lambda energy_n, *_: len(energy_n) > 5
+    asked, parents = SolveInput(states=2, until_bright=True), {"kernel": run.kernel}
+    found["grown ev"] = STAGES["solve"].run(asked, parents, folder / "grown.h5", parallel).summary["singlet_ev"]
 if "points" in sys.argv[2:]:
     start = replace(chain.mean_field, description={"functional": "hf"})
     parallel.on_root(lambda: save_mean_field(start, folder / "hf.h5"))

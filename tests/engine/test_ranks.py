@@ -46,6 +46,8 @@ def test_ranks_agree_on_the_full_bse_along_a_path_by_points_and_with_spin(case, 
 
 
 @pytest.mark.slow
-def test_ranks_agree_on_the_blocks_of_the_irreps(tmp_path):
+def test_ranks_agree_on_the_blocks_of_the_irreps_and_on_seeking_more_states(tmp_path):
     one, three = (on_ranks(ranks, tmp_path / str(ranks), "irreps") for ranks in (1, 3))
     assert_alike(three, one, ["stored"])
+    assert len(three["grown ev"]) == 8
+    np.testing.assert_allclose(three["grown ev"], one["grown ev"], rtol=0, atol=1e-5)

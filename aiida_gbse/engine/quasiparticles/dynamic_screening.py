@@ -26,7 +26,7 @@ def uniform_field(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return one spin's wings [j, μ, x] and head [j, x, x] of χ₀(q = 0), summed over `grid`. Every rank calls this."""
     mean_field, size = integrals.mean_field, integrals.size
-    points = integrals.points.subgroup([grid.image(g.on_k_dd) is not None for g in integrals.points.operations])
+    points = integrals.points.subgroup([grid.is_kept_by(g.on_k_dd) for g in integrals.points.operations])
     k_kd, weight_k = irreducible_wedge(grid, points.operations)
     filled, empty = slice(mean_field.occupied), slice(mean_field.occupied, None)
 

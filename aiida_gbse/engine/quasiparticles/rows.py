@@ -35,7 +35,7 @@ class SymmetricRows:
     @classmethod
     def of(cls, points: SymmetricPoints, grid: KGrid) -> Self:
         """Return the rows under those of the points' operations that keep the grid."""
-        points = points.subgroup([grid.image(g.on_k_dd) is not None for g in points.operations])
+        points = points.subgroup([grid.is_kept_by(g.on_k_dd) for g in points.operations])
         irreducible, found = list[int](), dict[int, tuple[int, Action]]()
         for k, k_d in enumerate(grid.k_kd):
             if k in found:

@@ -156,7 +156,7 @@ class GWStage(_Writer):
                 f"The self-energy's {self._grid} grid has too few points to measure the error between them. Use a "
                 "denser quasiparticles.kgrid, unless the cell is large."
             )
-        if any(self._grid.image(g.on_k_dd) is None for g in integrals.points.operations):
+        if not all(self._grid.is_kept_by(g.on_k_dd) for g in integrals.points.operations):
             warnings.append(
                 f"The self-energy's {self._grid} grid has less symmetry than the crystal, which may move the gap by "
                 "tenths of an eV. Leave quasiparticles.kgrid out."

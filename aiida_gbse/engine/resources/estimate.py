@@ -33,7 +33,7 @@ from aiida_gbse.lattice.kgrid import KGrid
 from aiida_gbse.runtime.parallel import ParallelContext, single_threaded
 from aiida_gbse.settings import IntegralsInput, QuasiparticleInput
 from aiida_gbse.symmetry.irreducible_k import distinct_on_k
-from aiida_gbse.symmetry.space_group import space_group
+from aiida_gbse.symmetry.space_group import Operation, primitive_cells, space_group
 from aiida_gbse.units import HARTREE_EV
 
 # Operations per second that one core sustains in these stages, measured by benchmarks/.
@@ -42,6 +42,7 @@ _INTERPRETER_BYTES = 2e8
 # The compact states of the built-in SCF's crystals need the points of a residual this many times smaller.
 _MORE_POINTS = 8
 _MANY_ORBITALS = 200
+_UNLISTED = ("first_momentum_is_zero", "has_irreps", "spins", "components", "by_points", "self_energy")
 SCF_MEMORY_REMEDY = "a lower protocol, a lower mean_field.cutoff or a smaller cell"
 
 
@@ -161,11 +162,10 @@ def _estimate(
     if inputs["solve"].patch == "always" and (cause := crystal_obstacle(crystal.dimension, is_magnet=bool(filled[1:]))):
         raise refusal(cause)
     group, turning = distinct_on_k(space_group(basis)), inputs["kernel"].spin_orbit if filled[1:] else None
-    momenta, operations = (
-        Momenta.of(inputs["kernel"], crystal, grid, not turning),
-        len(group) if screened.symmetry else 1,
-    )
-    repeats = len(source_axes(turning.axis, group[:operations])) if turning else 1
+    is_broken = mean_field is not None and mean_field.description.get("symmetry") == "broken"
+    used = _keeping(group, [grid, own_grid] if rpa else [grid]) if screened.symmetry and not is_broken else group[:1]
+    momenta, operations = Momenta.of(inputs["kernel"], crystal, grid, not turning), len(used)
+    repeats = len(source_axes(turning.axis, used)) if turning else 1
     irreducible = _irreducible(len(grid), operations, crystal.dimension)
     nodes = likely_nodes(crystal, screened.tolerance, operations, irreducible) if rpa else 0
     if inputs["integrals"].method == "points":
@@ -185,6 +185,7 @@ def _estimate(
         k_points=len(grid),
         screening_k_points=len(own_grid) if rpa else 0,
         operations=operations,
+        has_irreps=operations == len(group) and primitive_cells(basis) == 1 and screened.singularity == "integrated",
         irreducible_q_points=irreducible,
         q_mesh_nodes=nodes,
         conduction=bands[0],
@@ -220,11 +221,7 @@ def _estimate(
         "disk_gb": sum(2 * cost.file_bytes + cost.scratch_bytes for cost in costs.values()) / 1e9,
         "time_s": sum(stage["time_s"] for stage in stages.values()),
         "sizes": {
-            **{
-                name: count
-                for name, count in vars(sizes).items()
-                if name not in ("first_momentum_is_zero", "spins", "components", "by_points", "self_energy")
-            },
+            **{name: count for name, count in vars(sizes).items() if name not in _UNLISTED},
             "kgrid": list(grid.shape),
             "screening_kgrid": list(own_grid.shape),
             "transitions": sizes.transitions,
@@ -239,8 +236,13 @@ def _self_energy_sizes(
 ) -> Sizes:
     cutoff = FitPlan.of(mean_field, PRECISIONS[asked.size]).cutoff if mean_field else None
     fit = fit_sizes.of_points(basis, sizes.occupied_bands, IntegralsInput(size=asked.size), cutoff, 1)
-    irreducible = _irreducible(len(grid), len(distinct_on_k(space_group(basis))), basis.crystal.dimension)
+    used = _keeping(distinct_on_k(space_group(basis)), [grid])
+    irreducible = _irreducible(len(grid), len(used), basis.crystal.dimension)
     return replace(sizes, **vars(fit), k_points=len(grid), irreducible_q_points=irreducible)
+
+
+def _keeping(group: list[Operation], grids: list[KGrid]) -> list[Operation]:
+    return [operation for operation in group if all(grid.is_kept_by(operation.on_k_dd) for grid in grids)]
 
 
 def _irreducible(k_points: int, operations: int, dimension: int) -> int:

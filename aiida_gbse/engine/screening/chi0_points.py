@@ -74,7 +74,7 @@ class PointPolarizability:
         """The points, with the operations that are allowed and keep the grid; or with none, if those are no group."""
         points = self.integrals.points
         allowed = {(sign * g.on_k_dd).tobytes() for g in self.operations for sign in (1, -1)}
-        kept_g = [g.on_k_dd.tobytes() in allowed and self.grid.image(g.on_k_dd) is not None for g in points.operations]
+        kept_g = [g.on_k_dd.tobytes() in allowed and self.grid.is_kept_by(g.on_k_dd) for g in points.operations]
         on_k = {g.on_k_dd.tobytes(): g.on_k_dd for g in points.subgroup(kept_g).operations}
         is_group = all((first @ second).tobytes() in on_k for first in on_k.values() for second in on_k.values())
         return points.subgroup(kept_g if is_group else [True])

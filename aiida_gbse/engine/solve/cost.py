@@ -16,7 +16,7 @@ _PATCH_POINTS = 1800
 def cost(s: Sizes, inputs: Mapping[str, Any], parallel: ParallelContext) -> Cost:
     settings = inputs["solve"]
     is_real, absorbs = s.first_momentum_is_zero and s.is_real, s.first_momentum_is_zero and settings.absorption.enabled
-    is_symmetric = is_real and s.spins == 1 and inputs["screening"].singularity == "integrated"
+    is_symmetric = is_real and s.spins == 1 and s.has_irreps
     first = _of_momentum(s, parallel, settings, settings.states, is_real, absorbs, is_symmetric)
     if settings.patch != "never" and s.dimension == 3 and s.spins == 1:
         return _with_patch(first, s, settings)

@@ -32,7 +32,7 @@ def outer_lines(window: WindowBands, elements: MatrixElements, parallel: Paralle
     operations = usable_operations(mean_field, [grid], _ROUGH_SYMMETRY)[0]
     if (thinning := (len(grid) / (2 * len(operations) * MOST_POINTS)) ** (1 / len(grid.shape))) > 1:
         grid = KGrid(tuple(ceil(points / thinning) for points in grid.shape))
-        operations = [g for g in operations if grid.image(g.on_k_dd) is not None]
+        operations = [g for g in operations if grid.is_kept_by(g.on_k_dd)]
     k_kd, weight_k = irreducible_wedge(grid, operations)
     spins = band_energies(mean_field, window.corrections).spins
 

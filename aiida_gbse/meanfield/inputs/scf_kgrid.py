@@ -32,7 +32,7 @@ def scf_kgrid(crystal: Cell, kgrid: tuple[int, ...] | None, spacing: float) -> t
 
 def symmetric_kgrid(kgrid: tuple[int, ...], operations: Sequence[Operation]) -> tuple[int, ...]:
     """The shape as given if the operations keep that grid. Else the axes that they mix all get their largest number."""
-    if all(KGrid(kgrid).image(operation.on_k_dd) is not None for operation in operations):
+    if all(KGrid(kgrid).is_kept_by(operation.on_k_dd) for operation in operations):
         return kgrid
     _, group_d = connected_components(sum(abs(operation.on_k_dd) for operation in operations), directed=False)
     return tuple(int(np.max(kgrid, where=group_d == group, initial=1)) for group in group_d)

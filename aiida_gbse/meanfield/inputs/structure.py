@@ -14,12 +14,12 @@ from ase import Atoms
 from aiida_gbse import limits
 from aiida_gbse.errors import StructureError
 from aiida_gbse.gaussians.basis import Basis
-from aiida_gbse.lattice.cell import Cell
+from aiida_gbse.lattice.cell import Cell, fractional, less_whole_cells
 from aiida_gbse.meanfield.inputs.crystal_geometry import read_crystal_geometry
 from aiida_gbse.meanfield.inputs.moments import REMARKS_KEY, collinear_moments, moments_of
 from aiida_gbse.meanfield.inputs.rounding import without_rounding
 from aiida_gbse.meanfield.inputs.structure_files import format_of, read_atoms
-from aiida_gbse.symmetry.symmetrize_cell import fractional, in_simplest_cell, symmetrised, widest_along_y
+from aiida_gbse.symmetry.symmetrize_cell import in_simplest_cell, symmetrised, widest_along_y
 from aiida_gbse.text import read_text
 from aiida_gbse.units import BOHR_ANGSTROM
 
@@ -250,8 +250,7 @@ def _refuse_flat_cell(atoms: Atoms, least_vectors: int) -> None:
 
 def _refuse_overlapping_atoms(crystal: Cell) -> None:
     for a in range(1, len(crystal.symbols)):
-        apart_bx = crystal.positions_ax[:a] - crystal.positions_ax[a]
-        apart_bx -= np.rint(fractional(crystal, apart_bx)) @ crystal.lattice_dx
+        apart_bx = less_whole_cells(crystal, crystal.positions_ax[:a] - crystal.positions_ax[a])
         distance_b = np.linalg.norm(apart_bx, axis=1) * BOHR_ANGSTROM
         if distance_b[b := int(distance_b.argmin())] < _CLOSEST_ATOMS:
             raise StructureError(

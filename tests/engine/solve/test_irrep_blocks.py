@@ -6,6 +6,8 @@ from model_crystals import Pipeline, bulk, doubled, largest_difference, polymer,
 from spin_crystals import ferromagnet, with_spin_orbit
 
 from aiida_gbse.engine.kernel.file import Kernel, load_bands
+from aiida_gbse.engine.registry import stage_inputs
+from aiida_gbse.engine.resources.estimate import estimate
 from aiida_gbse.engine.solve import hamiltonian
 from aiida_gbse.engine.solve import stage as solve
 from aiida_gbse.engine.solve.adapted_basis import WindowSymmetry
@@ -13,6 +15,7 @@ from aiida_gbse.engine.solve.matvec_dense import StoredTerm
 from aiida_gbse.engine.solve.matvec_symmetric import SymmetricTerm
 from aiida_gbse.excitons.irreps import point_images
 from aiida_gbse.runtime.parallel import ParallelContext
+from aiida_gbse.settings import Settings
 from aiida_gbse.symmetry.point_group import real_irreps
 from aiida_gbse.symmetry.space_group import space_group
 from aiida_gbse.units import HARTREE_EV
@@ -92,3 +95,15 @@ def test_what_lacks_the_whole_symmetry_has_no_blocks(sheet_pipeline, tmp_path):
         Pipeline(ferromagnet(), tmp_path)(**tables([3, 3], None, 1, 1)),
     ]
     assert not any(Kernel.load(run.kernel).is_symmetric for run in runs)
+
+
+@pytest.mark.parametrize(
+    ("crystal", "kgrid", "has_blocks"),
+    [(sheet, [90, 90], True), (sheet, [90, 87], False), (lambda: doubled(sheet()), [90, 90], False)],
+    ids=["symmetric", "uneven grid", "supercell"],
+)
+def test_the_estimate_asks_for_the_whole_matrix_where_there_will_be_no_blocks(crystal, kgrid, has_blocks):
+    inputs = stage_inputs(Settings(**tables(kgrid, None, 3, 1)))
+    found = estimate(inputs, crystal(), ParallelContext(1, 1e11))
+    half_matrix_gb = 2 * found["sizes"]["transitions"] ** 2 / 1e9
+    assert (found["stages"]["solve"]["memory_gb"] < half_matrix_gb) == has_blocks

@@ -60,7 +60,7 @@ class MeshFit:
     @cached_property
     def _group(self) -> SymmetricPoints:
         mesh = self.plan.box.kgrid
-        return self.points.subgroup([mesh.image(g.on_k_dd) is not None for g in self.points.operations])
+        return self.points.subgroup([mesh.is_kept_by(g.on_k_dd) for g in self.points.operations])
 
     @cached_property
     def _half(self) -> FftHalfGrid:

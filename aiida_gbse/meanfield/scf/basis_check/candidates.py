@@ -13,11 +13,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Voronoi
 
 from aiida_gbse.gaussians.basis import Basis, Shell
-from aiida_gbse.lattice.cell import FLOATING, Cell, lattice_points
+from aiida_gbse.lattice.cell import FLOATING, Cell, fractional, lattice_points, less_whole_cells
 from aiida_gbse.meanfield.scf.discretisation import VACUUM_DECAY
 from aiida_gbse.meanfield.scf.potential import DensityModel
 from aiida_gbse.symmetry.space_group import Operation
-from aiida_gbse.symmetry.symmetrize_cell import fractional
 from aiida_gbse.units import BOHR_ANGSTROM
 
 LEAST_OVERLAP = 1e-5
@@ -193,17 +192,12 @@ def _merged(crystal: Cell, points_ix: np.ndarray, distance: float) -> np.ndarray
     """The mean of each cluster of points that lie this near each other."""
     count, cluster_i = connected_components(_distances(crystal, points_ix, points_ix) < distance)
     clusters = (points_ix[cluster_i == n] for n in range(count))
-    return np.array([own_ix[0] + _folded(crystal, own_ix - own_ix[0]).mean(axis=0) for own_ix in clusters])
+    return np.array([own_ix[0] + less_whole_cells(crystal, own_ix - own_ix[0]).mean(axis=0) for own_ix in clusters])
 
 
 def _in_cell(crystal: Cell, points_ix: np.ndarray) -> np.ndarray:
     return points_ix - np.floor(fractional(crystal, points_ix) + 1e-9) @ crystal.lattice_dx
 
 
-def _folded(crystal: Cell, vectors_x: np.ndarray) -> np.ndarray:
-    """The vectors less whole cells. This finds the nearest image of any vector that has a short one."""
-    return vectors_x - np.rint(fractional(crystal, vectors_x)) @ crystal.lattice_dx
-
-
 def _distances(crystal: Cell, points_ix: np.ndarray, others_jx: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(_folded(crystal, points_ix[:, None] - others_jx), axis=2)
+    return np.linalg.norm(less_whole_cells(crystal, points_ix[:, None] - others_jx), axis=2)
