@@ -78,10 +78,10 @@ def main(which: str, *names: str) -> None:
             print_row(name, *gaps, f"{outside:+.2f}", *cost(run))
     else:
         print_header("crystal", "level", "gap", "valence edge", "conduction edge", *costs)
-        cases = {"hBN": hbn(), "MoS2": c2db_sheets()["MoS2"][0]} | {name: one[0] for name, one in crystals().items()}
+        cases = {name: atoms for name, (atoms, _) in (c2db_sheets() | crystals()).items()} | {"hBN": hbn()}
         for name in names or ("hBN", "MoS2", "C", "LiF", "Ar"):
             for level in range(3):
-                run = g0w0(name, cases[name], level, [6, 6] if name in ("hBN", "MoS2") else [4, 4, 4])
+                run = g0w0(name, cases[name], level, [4, 4, 4] if cases[name].pbc.all() else [6, 6])
                 edges = (f"{run[key]:.2f}" if key in run else "" for key in ("valence_edge_ev", "conduction_edge_ev"))
                 print_row(name, level, f"{run['direct_gap_ev']:.3f}", *edges, *cost(run))
     print(f"\nThe complex matrix product runs at {product_rate(1):.0f} GFlop/s.")
