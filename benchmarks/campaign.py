@@ -28,14 +28,13 @@ from ase.io import write
 from bands_runs import BUILD, bands, c2db_sheets
 from matplotlib.figure import Figure
 from measure import BIN, SHARED, add_rows, print_header, print_row, product_rate, read_rows, write_settings
-from quasiparticles import crystals
+from quasiparticles import STRUCTURES
 
 from aiida_gbse.analysis.character.binding_text import binding_cell
 from aiida_gbse.analysis.expected_error import EXPECTED_KEYS
 from aiida_gbse.analysis.plots.picture import BLUE, PAGE, VERMILION, styled
 
 FOLDER, ROWS = BUILD / "campaign", Path(__file__).with_name("campaign.json")
-STRUCTURES = {name: atoms for name, (atoms, _) in (c2db_sheets() | crystals()).items()}
 KEPT = (
     *("status", "cause", "dimension", "kgrid", "valence", "conduction", "mean_field_direct_gap_ev", "direct_gap_ev"),
     *("indirect_gap_ev", "first_exciton_ev", "optical_gap_ev", "binding_energy_ev", "binding_is_resolved"),

@@ -11,8 +11,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from campaign import STRUCTURES
 from measure import add_rows, gbse, write_settings
+from quasiparticles import STRUCTURES
 from race import by_gpaw
 
 NARROW, COARSE, GPAW_CUTOFFS_EV = {"valence": 2, "conduction": 2}, 9, {"cutoff": 30, "wave_cutoff": 300}

@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 from ase.io import write
 from bands_runs import BUILD
-from campaign import STRUCTURES, USUAL_RATE
+from campaign import USUAL_RATE
 from measure import add_rows, gbse, print_header, print_row, product_rate, read_rows, write_settings
+from quasiparticles import STRUCTURES
 
 from aiida_gbse.analysis.expected_error import EXPECTED_KEYS
 from aiida_gbse.bands.mean_field_file import load_mean_field

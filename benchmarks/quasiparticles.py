@@ -24,12 +24,18 @@ from aiida_gbse.runtime.hdf5 import read_header
 CP2K_EV = {"MoS2": 2.382, "MoSe2": 2.064, "WS2": 2.607, "WSe2": 2.251}
 
 
-def g0w0(name: str, atoms: Atoms, level: int | None = None, kgrid: list[int] | None = None) -> dict[str, Any]:
+def g0w0(
+    name: str,
+    atoms: Atoms,
+    level: int | None = None,
+    kgrid: list[int] | None = None,
+    scf_kgrid: list[int] | None = None,
+) -> dict[str, Any]:
     """The stage's summary, with its `cpu_s` and `peak_gb`, and the SCF's `scf_s`."""
     folder = BUILD / "g0w0" / (name if level is None else f"{name}-{level}")
     folder.mkdir(parents=True, exist_ok=True)
     write(folder / "structure.extxyz", atoms)
-    tables = {"mean_field": {"source": "pyscf", "structure": "structure.extxyz"}}
+    tables = {"mean_field": {"source": "pyscf", "structure": "structure.extxyz", "kgrid": scf_kgrid}}
     settings = write_settings(folder / "gbse.toml", **tables, quasiparticles={"basis_level": level, "kgrid": kgrid})
 
     def measured(label: str, command: str, *arguments: object) -> dict[str, Any]:
@@ -51,6 +57,9 @@ def crystals() -> dict[str, tuple[Atoms, list[float]]]:
         others = " ".join(row[code] for code in ("cp2k", "fhi_aims", "vasp_2014", "vasp_2025"))
         found[row["name"]] = bulk(row["name"], row["structure"], **shape), [float(gap) for gap in others.split()]
     return found
+
+
+STRUCTURES = {name: atoms for name, (atoms, _) in (c2db_sheets() | crystals()).items()}
 
 
 def cost(run: dict[str, Any]) -> tuple[object, ...]:
@@ -78,7 +87,7 @@ def main(which: str, *names: str) -> None:
             print_row(name, *gaps, f"{outside:+.2f}", *cost(run))
     else:
         print_header("crystal", "level", "gap", "valence edge", "conduction edge", *costs)
-        cases = {name: atoms for name, (atoms, _) in (c2db_sheets() | crystals()).items()} | {"hBN": hbn()}
+        cases = STRUCTURES | {"hBN": hbn()}
         for name in names or ("hBN", "MoS2", "C", "LiF", "Ar"):
             for level in range(3):
                 run = g0w0(name, cases[name], level, [4, 4, 4] if cases[name].pbc.all() else [6, 6])

@@ -6,9 +6,9 @@
 
 `scan` raises each of a code's parameters alone, from the first value of all. A setting's error is the sum of its
 parameters' distances from their limits, so that none can hide another. `run` then times the cheapest setting of each
-code that meets the race's error, one after the other on one thread, from the structure on.
+code that meets the race's error, on one thread and from the structure on.
 
-Each run is added to race.json, and is not made again. `run` makes both of its runs anew.
+Each run is added to race.json, and is not made again. Remove a race's rows to repeat it on another machine.
 """
 
 import json
@@ -70,7 +70,7 @@ RACES = {
         {"valence": 2, "conduction": 2},
         0.05,
         {
-            "GPAW": {"kgrid": [9, 12, 15, 18, 21], "cutoff": [30, 50, 75, 100]},
+            "GPAW": {"kgrid": [9, 12, 15, 18, 21], "cutoff": [30, 50, 75]},
             "aiida-gbse": {"kgrid": [15, 18, 24, 33, 48], **OURS},
         },
     ),
@@ -121,12 +121,14 @@ def gap_at_k(scf: Path, quasiparticles: Path | None = None) -> float:
     return float(energy_n[bands.occupied] - energy_n[bands.occupied - 1])
 
 
-def key_of(name: str, code: str, setting: Setting, purpose: str = "scan") -> str:
-    return ", ".join([name, purpose, code, *(f"{parameter} {value}" for parameter, value in setting.items())])
+def key_of(name: str, code: str, setting: Setting) -> str:
+    return ", ".join([name, code, *(f"{parameter} {value}" for parameter, value in setting.items())])
 
 
-def measure(name: str, code: str, setting: Setting, purpose: str = "scan") -> None:
-    """Add the value in eV, the CPU time and the core's GFlop/s to race.json."""
+def measure(name: str, code: str, setting: Setting) -> None:
+    """Add the value in eV, the CPU time and the core's GFlop/s to race.json, unless it has them."""
+    if (key := key_of(name, code, setting)) in read_rows(RUNS):
+        return
     race, rate = RACES[name], product_rate(1)
     with tempfile.TemporaryDirectory() as folder:
         race.atoms.write(Path(folder) / "structure.json")
@@ -137,7 +139,7 @@ def measure(name: str, code: str, setting: Setting, purpose: str = "scan") -> No
             value_ev = by_gbse(race, setting, Path(folder))
         cpu_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
     run = {"value_ev": round(value_ev, 4), "cpu_s": round(cpu_s, 1), "gflops": round(rate)}
-    print(key := key_of(name, code, setting, purpose), run, flush=True)
+    print(key, run, flush=True)
     add_rows(RUNS, {key: run})
 
 
@@ -151,8 +153,7 @@ def scan(name: str, only_code: str | None = None, *parameters: str) -> None:
     for code in [only_code] if only_code else CODES:
         for parameter, settings in scans(name, code).items():
             for setting in settings if parameter in (parameters or [parameter]) else ():
-                if key_of(name, code, setting) not in read_rows(RUNS):
-                    measure(name, code, setting)
+                measure(name, code, setting)
 
 
 def limit(x_i: list[float], value_i: np.ndarray) -> float:
@@ -199,18 +200,16 @@ def run(name: str) -> None:
     if short := [code for code, one in chosen.items() if one is None]:
         sys.exit(f"No setting of {' or '.join(short)} is within {RACES[name].error} eV. Lengthen its series.")
     for code, (_, _, setting) in chosen.items():
-        measure(name, code, setting, "run")
+        measure(name, code, setting)
 
 
 def table() -> None:
     runs = read_rows(RUNS)
     print_header("race", "error, eV", "code", "setting", "its limit, eV", "the run, eV", "CPU, s", "GFlop/s")
     for name, race in RACES.items():
-        if not any(key.startswith(f"{name}, run") for key in runs):
-            continue
         for code in CODES:
             setting = cheapest(name, code, race.error)[2]
-            timed, words = runs[key_of(name, code, setting, "run")], (f"{k} {v}" for k, v in setting.items())
+            timed, words = runs[key_of(name, code, setting)], (f"{k} {v}" for k, v in setting.items())
             print_row(name, race.error, code, ", ".join(words), f"{model(name, code)[0]:.3f}", *timed.values())
 
 
