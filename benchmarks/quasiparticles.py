@@ -24,18 +24,12 @@ from aiida_gbse.runtime.hdf5 import read_header
 CP2K_EV = {"MoS2": 2.382, "MoSe2": 2.064, "WS2": 2.607, "WSe2": 2.251}
 
 
-def g0w0(
-    name: str,
-    atoms: Atoms,
-    level: int | None = None,
-    kgrid: list[int] | None = None,
-    scf_kgrid: list[int] | None = None,
-) -> dict[str, Any]:
+def g0w0(name: str, atoms: Atoms, level: int | None = None, kgrid: list[int] | None = None) -> dict[str, Any]:
     """The stage's summary, with its `cpu_s` and `peak_gb`, and the SCF's `scf_s`."""
     folder = BUILD / "g0w0" / (name if level is None else f"{name}-{level}")
     folder.mkdir(parents=True, exist_ok=True)
     write(folder / "structure.extxyz", atoms)
-    tables = {"mean_field": {"source": "pyscf", "structure": "structure.extxyz", "kgrid": scf_kgrid}}
+    tables = {"mean_field": {"source": "pyscf", "structure": "structure.extxyz"}}
     settings = write_settings(folder / "gbse.toml", **tables, quasiparticles={"basis_level": level, "kgrid": kgrid})
 
     def measured(label: str, command: str, *arguments: object) -> dict[str, Any]:
