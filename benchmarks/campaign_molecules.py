@@ -44,9 +44,9 @@ def chain(name: str) -> tuple[Path, Path]:
 
 
 def our_basis(name: str, is_tighter: bool) -> dict[str, dict[str, list]]:
-    """The chain's `basis` and `pseudo`, in PySCF's form."""
+    """The chain's `basis` and `pseudo` in PySCF's form, without the diffuse functions on floating sites."""
     mean_field, basis = load_mean_field(chain(name)[1]), {}
-    for atom, symbol in enumerate(mean_field.crystal.symbols):
+    for atom, symbol in enumerate(mean_field.crystal.symbols[: len(MOLECULES[name])]):
         shells = mean_field.basis.shells_of(atom)
         basis[symbol] = [[shell.l, *zip(shell.exponents, shell.coefficients, strict=True)] for shell in shells]
     if is_tighter:
