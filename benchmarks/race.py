@@ -38,8 +38,6 @@ from aiida_gbse.units import HARTREE_EV
 
 RUNS, GPAW = Path(__file__).with_name("race.json"), BUILD.parent / "gpaw" / "bin"
 CODES = ("GPAW", "aiida-gbse")
-# The error of these falls as a power of the value. The others have reached their limit at their last value.
-EXTRAPOLATED = ("kgrid", "cutoff")
 Setting = dict[str, Any]
 
 
@@ -177,7 +175,8 @@ def model(name: str, code: str) -> tuple[float, list[tuple[float, float, Setting
         found = [runs[key_of(name, code, setting)] for setting in settings]
         value_i = np.array([run["value_ev"] for run in found])
         cost_i = np.array([run["cpu_s"] * run["gflops"] for run in found])
-        end = limit(series[parameter], value_i) if parameter in EXTRAPOLATED else value_i[-1]
+        # Only the grid's error falls as a known power. Either code's basis ends at its last value.
+        end = limit(series[parameter], value_i) if parameter == "kgrid" else value_i[-1]
         # A value that passes through the limit on its way is no better than those after it.
         error_i = np.maximum.accumulate(abs(value_i - end)[::-1])[::-1]
         choices.append(list(zip(cost_i / cost_i[0], error_i, series[parameter], strict=True)))
