@@ -66,7 +66,7 @@ RACES = {
     "MoS2-BSE": Race(
         CRYSTALS["MoS2"],
         {"valence": 2, "conduction": 2},
-        0.05,
+        0.1,
         {
             "GPAW": {"kgrid": [9, 12, 15, 18, 21], "cutoff": [30, 50, 75]},
             "aiida-gbse": {"kgrid": [15, 18, 24, 33, 48], **OURS},
