@@ -66,7 +66,7 @@ RACES = {
     "MoS2-BSE": Race(
         CRYSTALS["MoS2"],
         {"valence": 2, "conduction": 2},
-        0.1,
+        0.1,  # GPAW's densest grid here does not reach 0.05.
         {
             "GPAW": {"kgrid": [9, 12, 15, 18, 21], "cutoff": [30, 50, 75]},
             "aiida-gbse": {"kgrid": [15, 18, 24, 33, 48], **OURS},
@@ -175,7 +175,7 @@ def model(name: str, code: str) -> tuple[float, list[tuple[float, float, Setting
         found = [runs[key_of(name, code, setting)] for setting in settings]
         value_i = np.array([run["value_ev"] for run in found])
         cost_i = np.array([run["cpu_s"] * run["gflops"] for run in found])
-        # Only the grid's error falls as a known power. Either code's basis ends at its last value.
+        # Only the grid's error falls as a power. Either code's basis ends at its last value.
         end = limit(series[parameter], value_i) if parameter == "kgrid" else value_i[-1]
         # A value that passes through the limit on its way is no better than those after it.
         error_i = np.maximum.accumulate(abs(value_i - end)[::-1])[::-1]
